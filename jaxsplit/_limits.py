@@ -1,0 +1,71 @@
+"""Limits on the size of inputs, and the refusal of work that cannot fit in memory."""
+
+import os
+from pathlib import Path
+
+import psutil
+
+from ._errors import InputError
+
+MESH_FILE_BYTES = 4 * 2**30
+DATA_FILE_BYTES = 512 * 2**20
+CASE_FILE_BYTES = 2**20
+EXPRESSION_LENGTH = 10_000
+EXPRESSION_NESTING = 100
+CELLS = 500_000_000
+STEPS = 1_000_000_000
+
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def format_bytes(count: float) -> str:
+    for unit in ("B", "KiB", "MiB", "GiB"):
+        if count < 1000:
+            return f"{count:.3g} {unit}"
+        count /= 1024
+    return f"{count:.3g} TiB"
+
+
+def host_memory() -> int:
+    """Bytes of memory this process may use: the machine's, or its container's if less."""
+    total = psutil.virtual_memory().total
+    for name in _CONTAINER_LIMITS:
+        try:
+            total = min(total, int(Path(name).read_text()))
+        except (OSError, ValueError):
+            continue
+    return total
+
+
+def require_memory(what: str, needed: float, remedy: str, available: int | None = None) -> None:
+    available = available or host_memory()
+    if needed > available:
+        raise InputError(
+            f"{what} needs about {format_bytes(needed)} of memory, "
+            f"but there are only {format_bytes(available)}. {remedy}"
+        )
+
+
+def checked_file(path: str | os.PathLike[str], what: str, limit: int) -> Path:
+    """The path of a readable, non-empty, regular file of at most `limit` bytes."""
+    try:
+        path = Path(path)
+    except TypeError:
+        raise InputError(f"The {what} must be given as a path, not {path!r}.") from None
+    try:
+        if not path.exists():
+            raise InputError(f"The {what} '{path}' does not exist. Check the path.")
+        if not path.is_file():
+            raise InputError(f"The {what} '{path}' is not a regular file. Give the file's path.")
+        size = path.stat().st_size
+        path.open("rb").close()
+    except OSError as error:
+        raise InputError(f"The {what} '{path}' cannot be read: {error.strerror}.") from None
+    if size == 0:
+        raise InputError(f"The {what} '{path}' is empty. Save or export it again.")
+    if size > limit:
+        raise InputError(
+            f"The {what} '{path}' is too large: {format_bytes(size)}, "
+            f"where the limit is {format_bytes(limit)}. Use a smaller one."
+        )
+    return path

@@ -1,0 +1,1 @@
+"""Meshes of triangles and tetrahedra: files, shapes, clean-up and point location."""

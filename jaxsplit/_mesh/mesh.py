@@ -1,0 +1,195 @@
+"""The `Mesh` class."""
+
+import copy
+import os
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._errors import InputError, real_array
+from . import shapes, topology
+from .cleanup import clean
+from .parts import Parts, select
+from .readers import read_mesh_file
+from .source import Group, MeshSource
+
+
+class Mesh:
+    """A mesh of triangles or tetrahedra.
+
+    `points` is (n, dim) and `cells` is (cells, nodes per cell), numbered from 0, corners first.
+    Clean input keeps its numbering. Unused points and repeated cells are dropped, and
+    high-order nodes are kept aside as curved geometry.
+
+    Attributes:
+        points: Corner vertices, (n, dim).
+        cells: Corner indices, (cells, dim + 1).
+        boundary_facets: Corner indices, (facets, dim).
+        boundaries: Name → indices into `boundary_facets`.
+        regions: Name → indices into `cells`.
+        notes: What was cleaned or ignored, one sentence each.
+    """
+
+    def __init__(self, points: Any, cells: Any) -> None:
+        self._load(MeshSource(points, cells))
+
+    @classmethod
+    def read(cls, path: str | os.PathLike[str]) -> "Mesh":
+        """Read a Gmsh, Abaqus, Nastran, VTK, XDMF, Medit or other file, with its named parts."""
+        source = read_mesh_file(path)
+        try:
+            return cls._from(source)
+        except InputError as error:
+            raise InputError(f"Mesh file '{path}': {error}") from None
+
+    @classmethod
+    def disk(cls, h: float, radius: float = 1.0) -> "Mesh":
+        """A disk around the origin, with the boundary `boundary` and longest edge near `h`."""
+        return cls._from(shapes.sphere(2, h, radius))
+
+    @classmethod
+    def ball(cls, h: float, radius: float = 1.0) -> "Mesh":
+        """A ball around the origin, with the boundary `boundary` and longest edge near `h`."""
+        return cls._from(shapes.sphere(3, h, radius))
+
+    @classmethod
+    def annulus(cls, inner_radius: float, outer_radius: float, h: float) -> "Mesh":
+        """A ring around the origin, with the boundaries `inner` and `outer`."""
+        return cls._from(shapes.annulus(inner_radius, outer_radius, h))
+
+    @classmethod
+    def rectangle(cls, width: float, height: float, h: float) -> "Mesh":
+        """[0, width] × [0, height], with the boundaries `left`, `right`, `bottom`, `top`."""
+        return cls._from(shapes.brick({"width": width, "height": height}, h))
+
+    @classmethod
+    def box(cls, width: float, height: float, depth: float, h: float) -> "Mesh":
+        """Like `rectangle`, with `back` at z = 0 and `front` at z = depth."""
+        return cls._from(shapes.brick({"width": width, "height": height, "depth": depth}, h))
+
+    def with_parts(
+        self,
+        *,
+        boundaries: Mapping[str, Any] | None = None,
+        regions: Mapping[str, Any] | None = None,
+    ) -> "Mesh":
+        """A copy with more named parts.
+
+        Each part is a predicate of one point `x`, tested at the centres of the boundary facets
+        or cells, or else an array of indices into `boundary_facets` or `cells`.
+        """
+        mesh = copy.copy(self)
+        mesh.boundaries = _extended(self.boundaries, boundaries, self._facet_centres)
+        mesh.regions = _extended(self.regions, regions, self._cell_centres)
+        return mesh
+
+    @property
+    def dim(self) -> int:
+        return self.points.shape[1]
+
+    @cached_property
+    def h(self) -> float:
+        """The longest edge."""
+        return float(topology.longest_edges(self.points, self.cells).max())
+
+    @cached_property
+    def volume(self) -> float:
+        """Area or volume of the straight-sided cells."""
+        return float(np.abs(topology.signed_volumes(self.points, self.cells)).sum())
+
+    @cached_property
+    def boundary_measure(self) -> float:
+        """Length or area of the straight-sided boundary facets."""
+        vectors = topology.facet_vectors(self.points, self.boundary_facets)
+        return float(np.linalg.norm(vectors, axis=1).sum())
+
+    def __repr__(self) -> str:
+        return (
+            f"Mesh({self.dim}D, {len(self.points)} vertices, {len(self.cells)} cells, "
+            f"h={self.h:.4g})"
+        )
+
+    @classmethod
+    def _from(cls, source: MeshSource) -> "Mesh":
+        mesh = cls.__new__(cls)
+        mesh._load(source)
+        return mesh
+
+    def _load(self, source: MeshSource) -> None:
+        cleaned = clean(source.points, source.cells)
+        self.points, self.cells = cleaned.points, cleaned.cells
+        self._facet_cell, self._facet_corner = np.divmod(cleaned.boundary_faces, self.dim + 1)
+        self.boundary_facets = topology.faces(self.cells[self._facet_cell])[
+            np.arange(len(self._facet_cell)), self._facet_corner
+        ]
+        for array in (self.points, self.cells, self.boundary_facets):
+            array.flags.writeable = False
+        self._curved_nodes, self._curved_degree = cleaned.curved_nodes, cleaned.curved_degree
+        self._project = source.project
+
+        notes = [*source.notes, *cleaned.notes]
+        self.regions = _collect(
+            "region", source.regions, [cleaned.new_cell[g.members] for g in source.regions], notes
+        )
+        self.boundaries = _collect(
+            "boundary", source.boundaries, self._match(source, cleaned.new_vertex), notes
+        )
+        if source.name_facets is not None:
+            self.boundaries.update(source.name_facets(self.points[self.boundary_facets]))
+        self.notes = tuple(notes)
+
+    def _match(self, source: MeshSource, new_vertex: np.ndarray) -> list[np.ndarray]:
+        if not source.boundaries:
+            return []
+        wanted = [group.members for group in source.boundaries]
+        found = topology.find_simplices(new_vertex[np.vstack(wanted)], self.boundary_facets)
+        return np.split(found, np.cumsum([len(facets) for facets in wanted])[:-1])
+
+    def _cell_centres(self) -> np.ndarray:
+        return self.points[self.cells].mean(axis=1)
+
+    def _facet_centres(self) -> np.ndarray:
+        corners = self.points[self.boundary_facets]
+        centres = corners.mean(axis=1)
+        return centres if self._project is None else self._project(centres, corners[:, 0])
+
+
+def _collect(kind: str, groups: list[Group], found: list[np.ndarray], notes: list[str]) -> Parts:
+    merged: dict[str, list[np.ndarray]] = {}
+    for group, indices in zip(groups, found, strict=True):
+        merged.setdefault(group.name, []).append(indices)
+    parts = {}
+    for name, pieces in merged.items():
+        indices = np.concatenate(pieces)
+        if inside := int((indices < 0).sum()):
+            notes.append(f"Ignored {inside} facet(s) of {name!r} that are not on the boundary.")
+        if inside < len(indices):
+            parts[name] = np.unique(indices[indices >= 0])
+    return Parts(kind, parts, {str(g.tag): g.name for g in groups if g.tag is not None})
+
+
+def _extended(
+    parts: Parts, added: Mapping[str, Any] | None, centres: Callable[[], np.ndarray]
+) -> Parts:
+    parts = copy.copy(parts)
+    if not added:
+        return parts
+    points = centres()
+    for name, part in added.items():
+        if callable(part):
+            parts[str(name)] = select(part, points, repr(name))
+            continue
+        indices = real_array(f"The part {name!r}", part)
+        if (
+            np.asarray(part).dtype.kind not in "iu"
+            or indices.ndim != 1
+            or not ((indices >= 0) & (indices < len(points))).all()
+        ):
+            raise InputError(
+                f"The part {name!r} must be a predicate of x, or a list of whole numbers "
+                f"from 0 to {len(points) - 1}."
+            )
+        parts[str(name)] = np.unique(indices.astype(int))
+    return parts

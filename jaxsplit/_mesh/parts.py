@@ -1,0 +1,79 @@
+"""Named sets of cells or boundary facets, and their selection by predicates."""
+
+import numbers
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from .._errors import InputError, shorten, suggest
+
+Predicate = Callable[[Any], Any]
+
+
+class UnknownPart(InputError, KeyError):
+    def __str__(self) -> str:
+        return str(self.args[0])
+
+
+class Parts(dict[str, np.ndarray]):
+    """Name → indices. The tag numbers of a mesh file also work, as ints or as text."""
+
+    def __init__(
+        self,
+        kind: str,
+        parts: Mapping[str, np.ndarray] | None = None,
+        tags: Mapping[str, str] | None = None,
+    ) -> None:
+        super().__init__(parts or {})
+        self._kind = kind
+        self._tags = dict(tags or {})
+
+    def __missing__(self, name: object) -> np.ndarray:
+        if isinstance(name, str | numbers.Integral):
+            for spelling in (str(name), self._tags.get(str(name))):
+                if spelling is not None and spelling in self:
+                    return self[spelling]
+        raise UnknownPart(
+            f"The mesh has no {self._kind} named {shorten(name)}. {suggest(name, self)}"
+        )
+
+
+def select(predicate: Predicate, points: np.ndarray, what: str) -> np.ndarray:
+    """Indices of the points (n, dim) where a predicate of one point holds."""
+    chosen = _all_at_once(predicate, points)
+    if chosen is None:
+        chosen = np.array([_at_one_point(predicate, point, what) for point in points])
+    if not chosen.any():
+        raise InputError(
+            f"The predicate for {what} selects nothing. It is tested at the centres of cells "
+            "and facets; allow some tolerance where it compares coordinates."
+        )
+    return np.flatnonzero(chosen)
+
+
+def _at_one_point(predicate: Predicate, point: np.ndarray, what: str) -> bool:
+    answer = np.asarray(predicate(point))
+    if answer.shape != () or answer.dtype != bool:
+        raise InputError(
+            f"The predicate for {what} must return True or False for one point x, "
+            f"not {shorten(answer)}."
+        )
+    return bool(answer)
+
+
+def _all_at_once(predicate: Predicate, points: np.ndarray) -> np.ndarray | None:
+    """Most predicates also work on (dim, n); trust that only if spot checks agree."""
+    if len(points) < 2000:
+        return None
+    try:
+        chosen = np.asarray(predicate(points.T))
+    except (TypeError, ValueError, IndexError):
+        return None
+    if chosen.shape != (len(points),) or chosen.dtype != bool:
+        return None
+    for group in (np.flatnonzero(chosen), np.flatnonzero(~chosen)):
+        for index in group[:: max(1, len(group) // 50)]:
+            if bool(predicate(points[index])) != chosen[index]:
+                return None
+    return chosen

@@ -1,0 +1,28 @@
+"""What a file reader or a shape generator hands to `Mesh`."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+# Moves points (..., dim) onto the exact boundary, given a boundary vertex (..., dim) near each.
+Projection = Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+
+class Group(NamedTuple):
+    name: str
+    members: np.ndarray  # a region's cell indices, or a boundary's corner indices (facets, dim)
+    tag: int | None = None
+
+
+@dataclass
+class MeshSource:
+    points: Any
+    cells: Any
+    regions: list[Group] = field(default_factory=list)
+    boundaries: list[Group] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    project: Projection | None = None
+    # Names boundary parts, given the facets' corner coordinates (facets, dim, dim).
+    name_facets: Callable[[np.ndarray], dict[str, np.ndarray]] | None = None
