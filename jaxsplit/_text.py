@@ -46,6 +46,8 @@ def portable_path(text: str) -> Path:
 def printable(text: str) -> str:
     """`text` with control characters spelled out, so that it cannot steer a terminal."""
     return "".join(
-        repr(character)[1:-1] if unicodedata.category(character) in ("Cc", "Cf", "Cs") else character
+        repr(character)[1:-1]
+        if unicodedata.category(character) in ("Cc", "Cf", "Cs")
+        else character
         for character in text
     )

@@ -38,6 +38,30 @@ class Parts(dict[str, np.ndarray]):
             f"The mesh has no {self._kind} named {shorten(name)}. {suggest(name, self)}"
         )
 
+    def find(self, name: object, argument: str) -> np.ndarray:
+        """Like `self[name]`, with an error that says which argument gave the name."""
+        try:
+            return self[str(name)]
+        except UnknownPart as error:
+            raise InputError(f"{argument}: {error}") from None
+
+
+def assign(parts: Mapping[str, np.ndarray], count: int, what: str) -> np.ndarray:
+    """Which of `parts` each of `count` items belongs to, or -1. A part inside another wins."""
+    names, owner = list(parts), np.full(count, -1)
+    for index in sorted(range(len(names)), key=lambda index: -len(parts[names[index]])):
+        members = parts[names[index]]
+        before = np.unique(owner[members])
+        if len(before) and before[-1] >= 0:
+            other = names[before[-1]]
+            if len(before) > 1 or len(parts[other]) == len(members):
+                raise InputError(
+                    f"{what}: {shorten(names[index])} and {shorten(other)} overlap, and neither "
+                    "is a smaller part inside the other. Name each place once."
+                )
+        owner[members] = index
+    return owner
+
 
 def select(predicate: Predicate, points: np.ndarray, what: str) -> np.ndarray:
     """Indices of the points (n, dim) where a predicate of one point holds."""

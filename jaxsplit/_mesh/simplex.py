@@ -22,7 +22,8 @@ def lattice(dim: int, degree: int) -> np.ndarray:
     return np.vstack([degree * np.eye(dim + 1, dtype=int), nodes[nodes.max(axis=1) < degree]])
 
 
-def _node_numbers(dim: int, degree: int, nodes: np.ndarray) -> np.ndarray:
+def node_numbers(dim: int, degree: int, nodes: np.ndarray) -> np.ndarray:
+    """The row of `lattice` that equals each of `nodes` (..., dim + 1)."""
     table = np.full((degree + 1,) * dim, -1)
     known = lattice(dim, degree)
     table[tuple(known[:, 1:].T)] = np.arange(len(known))
@@ -33,7 +34,7 @@ def face_nodes(dim: int, degree: int) -> np.ndarray:
     """Row i holds the nodes of the face opposite corner i, in the face's own lattice order."""
     face = lattice(dim - 1, degree)
     nodes = np.stack([np.insert(face, corner, 0, axis=1) for corner in range(dim + 1)])
-    return _node_numbers(dim, degree, nodes)
+    return node_numbers(dim, degree, nodes)
 
 
 def subcells(dim: int, degree: int) -> np.ndarray:
@@ -45,7 +46,7 @@ def subcells(dim: int, degree: int) -> np.ndarray:
         path = np.vstack([np.zeros(dim, int), np.eye(dim, dtype=int)[list(order)].cumsum(axis=0)])
         nodes = -np.diff(origins[:, None] + path, axis=2, prepend=degree, append=0)
         pieces.append(nodes[(nodes >= 0).all(axis=(1, 2))])
-    return _node_numbers(dim, degree, np.concatenate(pieces))
+    return node_numbers(dim, degree, np.concatenate(pieces))
 
 
 def number_nodes(cells: np.ndarray, degree: int) -> np.ndarray:

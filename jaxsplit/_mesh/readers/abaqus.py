@@ -112,7 +112,12 @@ class _Model:
                 raise ValueError("an element set has an increment below 1")
             # A range wider than the mesh is cut down to the labels there are.
             chosen = np.arange(first, last + 1, step) if last - first < 10**6 else labels
-            members.append((body, chosen[(chosen >= first) & (chosen <= last) & ((chosen - first) % step == 0)]))
+            members.append(
+                (
+                    body,
+                    chosen[(chosen >= first) & (chosen <= last) & ((chosen - first) % step == 0)],
+                )
+            )
         return members
 
     def _add_surface(self, keyword: Keyword, body: _Body) -> None:

@@ -58,7 +58,11 @@ class Stream:
         return self._whole(labels), points
 
     def finish(self) -> None:
-        if self._data[self._position :].strip() if self.binary else self._numbers[self._position :].size:
+        if (
+            self._data[self._position :].strip()
+            if self.binary
+            else self._numbers[self._position :].size
+        ):
             raise ValueError(f"${self._name} holds more than it announces")
 
     def _take(self, kind: str, count: int) -> np.ndarray:

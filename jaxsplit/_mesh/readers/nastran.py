@@ -16,7 +16,17 @@ _ELEMENTS = {
     **dict.fromkeys(("CTRIA3", "CTRIAR", "CPLSTN3", "CPLSTS3"), ("triangle", 3, 3)),
     **dict.fromkeys(("CTRIA6", "CPLSTN6", "CPLSTS6"), ("triangle", 3, 6)),
     **dict.fromkeys(
-        ("CQUAD", "CQUAD4", "CQUAD8", "CQUADR", "CSHEAR", "CPLSTN4", "CPLSTS4", "CPLSTN8", "CPLSTS8"),
+        (
+            "CQUAD",
+            "CQUAD4",
+            "CQUAD8",
+            "CQUADR",
+            "CSHEAR",
+            "CPLSTN4",
+            "CPLSTS4",
+            "CPLSTN8",
+            "CPLSTS8",
+        ),
         ("quadrilateral", 4, 4),
     ),
     "CTETRA": ("tetrahedron", 4, 10),

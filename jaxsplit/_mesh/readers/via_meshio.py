@@ -68,7 +68,9 @@ def read(path: Path) -> FileContent:
     except (Exception, SystemExit) as error:  # meshio raises every kind on a damaged file
         raise ValueError(f"not valid {module}: {error or type(error).__name__}") from None
     if "cannot handle" in (complaint := " ".join(printed.getvalue().split())):
-        raise InputError(f"It has unsupported cells ({complaint[:200]}). Use triangles or tetrahedra.")
+        raise InputError(
+            f"It has unsupported cells ({complaint[:200]}). Use triangles or tetrahedra."
+        )
 
     blocks = []
     for index, block in enumerate(mesh.cells):

@@ -1,0 +1,1 @@
+"""Finite elements, in NumPy and SciPy."""

@@ -1,0 +1,98 @@
+"""Isoparametric Lagrange elements on the bulk or on a surface, and their quadrature."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._errors import InputError
+from .._mesh.simplex import shape_functions
+from .small import inverse_and_determinant
+
+_CHUNK_ENTRIES = 400_000
+
+
+@cache
+def quadrature_rule(dim: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
+    """Barycentric points and positive weights, exact for products of two shape functions."""
+    from skfem import quadrature
+
+    rules = (
+        quadrature.get_quadrature_line,
+        quadrature.get_quadrature_tri,
+        quadrature.get_quadrature_tet,
+    )
+    # On tetrahedra, scikit-fem's rule 5 is the first that is exact for degree 4.
+    points, weights = rules[dim - 1](2 * degree + (dim == 3 and degree > 1))
+    return np.column_stack([1 - points.sum(axis=0), points.T]), weights
+
+
+class Quadrature(NamedTuple):
+    """Axes: c cells, q points, k nodes, m reference directions, d directions in space."""
+
+    weights: Any  # (c, q), with the measure
+    gradients: Any  # (c, q or 1, m, d), of the reference coordinates
+    values: Any  # (q, k)
+    slopes: Any  # (q, k, m)
+
+
+@dataclass(frozen=True, eq=False)
+class Elements:
+    points: np.ndarray  # (n, d)
+    nodes: np.ndarray  # (c, k), in lattice order
+    degree: int
+    dim: int  # of the cells: d, or d - 1 on a surface
+    parents: np.ndarray | None = None  # on a surface: the mesh's boundary facet of each cell
+
+    def chunks(self) -> Iterator[slice]:
+        """Ranges of cells whose temporary arrays stay in cache."""
+        size = _CHUNK_ENTRIES // self.nodes.shape[1] ** 2
+        return (slice(start, start + size) for start in range(0, len(self.nodes), size))
+
+    def quadrature_points(self) -> np.ndarray:
+        """(c, q, d)."""
+        values = shape_functions(self.degree, quadrature_rule(self.dim, self.degree)[0])[0]
+        return values @ self.points[self.nodes]
+
+    def quadrature(self, cells: slice = slice(None)) -> Quadrature:
+        barycentric, weights = quadrature_rule(self.dim, self.degree)
+        gradients, measure = self.metric(barycentric, cells)
+        return Quadrature(measure * weights, gradients, *shape_functions(self.degree, barycentric))
+
+    def metric(
+        self, barycentric: np.ndarray, cells: slice = slice(None)
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The gradients of the reference coordinates, and the measure (c, q or 1)."""
+        jacobian = self._jacobian(barycentric, cells)
+        if self.dim < self.points.shape[1]:
+            transposed = np.swapaxes(jacobian, -1, -2)
+            inverse, determinant = inverse_and_determinant(transposed @ jacobian)
+            return inverse @ transposed, np.sqrt(determinant)
+        inverse, determinant = inverse_and_determinant(jacobian)
+        if (folded := (np.sign(determinant) != np.sign(determinant[:, :1])).any(axis=1)).any():
+            place = self.points[self.nodes[cells][np.argmax(folded)]].mean(axis=0)
+            raise InputError(
+                f"The curved cell near {place.tolist()} folds over itself. Refine the mesh there, "
+                "optimise its high-order nodes, or use degree=1."
+            )
+        return inverse, np.abs(determinant)
+
+    def normals(self, outward: np.ndarray) -> np.ndarray:
+        """Unit normals (c, q or 1, d) of a surface, on the side of its facets' `outward` ones."""
+        tangents = self._jacobian(quadrature_rule(self.dim, self.degree)[0], slice(None))
+        if self.dim == 1:
+            normals = tangents[..., ::-1, 0] * [1, -1]
+        else:
+            normals = np.cross(tangents[..., 0], tangents[..., 1])
+        side = np.sign(np.einsum("cqd,cd->cq", normals, outward[self.parents]))
+        return normals * (side / np.linalg.norm(normals, axis=2))[..., None]
+
+    def _jacobian(self, barycentric: np.ndarray, cells: slice) -> np.ndarray:
+        coordinates = self.points[self.nodes[cells]]
+        offsets = coordinates[:, 1:] - coordinates[:, :1]
+        if self.degree == 1:
+            return np.swapaxes(offsets, 1, 2)[:, None]
+        slopes = shape_functions(self.degree, barycentric)[1][:, 1:]
+        return np.einsum("ckd,qkm->cqdm", offsets, slopes, optimize=True)

@@ -1,0 +1,32 @@
+"""Solves that are differentiated through their equation, never through the algorithm."""
+
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import equinox as eqx
+import jax
+
+
+class Inverse(Protocol):
+    def solve(self, b: Any, transposed: bool = False) -> Any: ...
+
+
+class LinearSolve(eqx.Module):
+    """b ↦ G b, where G = E (EᵀKE)⁻¹ Eᵀ inverts K = `product` on a fixed subspace.
+
+    Since dG = −G dK G, derivatives of every order need only `product` and further solves.
+    `inverse` must be built from values whose gradients are stopped.
+    """
+
+    product: Callable[[Any], Any]
+    inverse: Inverse
+    symmetric: bool = eqx.field(static=True)
+
+    def __call__(self, b: Any) -> Any:
+        return jax.lax.custom_linear_solve(
+            lambda x: self.product(x),
+            b,
+            solve=lambda _, b: self.inverse.solve(b),
+            transpose_solve=lambda _, b: self.inverse.solve(b, transposed=True),
+            symmetric=self.symmetric,
+        )

@@ -1,0 +1,31 @@
+"""Small rectangular operators with padded rows: interpolation, coupling and point loads."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+import scipy.sparse
+
+from .sparse import add_at, take
+
+
+class Stencil(eqx.Module):
+    indices: Any  # (rows, width)
+    weights: Any  # (rows, width)
+
+    @classmethod
+    def from_scipy(cls, matrix: scipy.sparse.sparray) -> "Stencil":
+        rows = scipy.sparse.csr_array(matrix)
+        lengths = np.diff(rows.indptr)
+        filled = np.arange(lengths.max(initial=1)) < lengths[:, None]
+        indices, weights = np.zeros(filled.shape, np.int32), np.zeros(filled.shape)
+        indices[filled], weights[filled] = rows.indices, rows.data
+        return cls(indices, weights)
+
+    def __matmul__(self, x: jax.Array) -> jax.Array:
+        return (self.weights * take(x, self.indices)).sum(axis=1)
+
+    def add_transposed(self, x: jax.Array, y: jax.Array) -> jax.Array:
+        """x + Sᵀy."""
+        return add_at(x, self.indices, self.weights * y[:, None])

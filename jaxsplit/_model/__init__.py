@@ -1,0 +1,1 @@
+"""The equations: what users describe, and the operators that it becomes."""

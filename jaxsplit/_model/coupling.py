@@ -1,0 +1,56 @@
+"""The constraint u₂ = P p, with P = M_λ⁻¹B_Γ applied and never formed."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from .._linalg.implicit import LinearSolve
+from .._space.geometry import Mortar, Trace
+from .pair import Pair
+
+
+class Coupling(eqx.Module):
+    """Clamped nodes take no part: P acts between the free nodes of surface and trace."""
+
+    trace: Trace
+    surface_free: jax.Array
+    interior: jax.Array
+    mortar: Mortar | None
+    multiplier: LinearSolve | None  # M_λ⁻¹, where there is a mortar
+
+    def extend(self, p: jax.Array) -> jax.Array:
+        """P p, for p that is zero on clamped nodes."""
+        if self.mortar is None or self.multiplier is None:
+            return p
+        return self.multiplier(self.mortar.mixed @ p)
+
+    def collect(self, on_trace: jax.Array) -> jax.Array:
+        """Pᵀ r₂, on the free nodes."""
+        if self.mortar is None or self.multiplier is None:
+            return on_trace
+        return self.mortar.mixed_transposed @ self.multiplier(on_trace)
+
+    def join(self, interior: jax.Array, p: jax.Array) -> Pair:
+        """The state with these interior and surface values; both are zero elsewhere."""
+        return Pair(self.trace.add_to(interior, self.extend(p)), p)
+
+    def reduce(self, residual: Pair) -> Pair:
+        """The transpose of `join`."""
+        on_surface = residual.surface + self.collect(self.trace.of(residual.bulk))
+        return Pair(
+            jnp.where(self.interior, residual.bulk, 0), jnp.where(self.surface_free, on_surface, 0)
+        )
+
+    def complete(self, z: Pair) -> Pair:
+        """`z` with the free nodes of the trace set from the surface and the clamped nodes."""
+        on_trace = self.trace.of(z.bulk)
+        if self.mortar is None or self.multiplier is None:
+            change = jnp.where(self.trace.free, z.surface - on_trace, 0)
+        else:
+            change = self.multiplier(self.mortar.mixed @ z.surface - self.trace.mass @ on_trace)
+        return Pair(self.trace.add_to(z.bulk, change), z.surface)
+
+    def surface_values(self, u: jax.Array) -> jax.Array:
+        """A bulk vector's trace, interpolated at the surface's nodes."""
+        on_trace = self.trace.of(u)
+        return on_trace if self.mortar is None else self.mortar.interpolation @ on_trace

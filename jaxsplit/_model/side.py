@@ -1,0 +1,63 @@
+"""One side's operators M, D and A, as weighted sums of a few matrices."""
+
+import operator
+from functools import reduce
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+
+from .._linalg.sparse import Matrix
+from .._space.geometry import Grid
+
+
+class Weights(NamedTuple):
+    """Factors of M, D and A; or the vectors that they act on. `None` leaves one out."""
+
+    mass: Any = None
+    damping: Any = None
+    stiffness: Any = None
+
+    def combine(self, other: "Weights") -> Any:
+        pairs = zip(self, other, strict=True)
+        products = [a * b for a, b in pairs if a is not None and b is not None]
+        return reduce(operator.add, products) if products else None
+
+
+class Term(NamedTuple):
+    matrix: Matrix
+    weights: Weights  # its share in each of M, D and A
+
+
+class Side(eqx.Module):
+    """With scalar coefficients there are two terms, so M a + D v + A z takes two products."""
+
+    grid: Grid
+    terms: tuple[Term, ...]  # the first holds the unit mass matrix
+
+    @property
+    def symmetric(self) -> bool:
+        return all(term.matrix.transposed is None for term in self.terms)
+
+    def apply(self, vectors: Weights, source: jax.Array | None = None) -> jax.Array:
+        """M a + D v + A z, less the load of the nodal values `source`."""
+        inputs = [term.weights.combine(vectors) for term in self.terms]
+        if source is not None:
+            inputs[0] = -source if inputs[0] is None else inputs[0] - source
+        products = (t.matrix @ x for t, x in zip(self.terms, inputs, strict=True) if x is not None)
+        return reduce(operator.add, products)
+
+    def matrix(self, weights: Weights) -> Matrix:
+        """The combination of M, D and A as one matrix."""
+        factors = ((term.matrix, term.weights.combine(weights)) for term in self.terms)
+        return reduce(operator.add, (matrix * w for matrix, w in factors if w is not None))
+
+
+class Combination(eqx.Module):
+    """x ↦ K x for K = m M + d D + a A, in the form that is cheap to differentiate."""
+
+    side: Side
+    weights: Weights
+
+    def __call__(self, x: jax.Array) -> jax.Array:
+        return self.side.apply(Weights(*(None if w is None else w * x for w in self.weights)))

@@ -1,0 +1,1 @@
+"""The assembled space: finite-element matrices laid out for the devices."""

@@ -1,0 +1,51 @@
+"""One set of elements with its device layout and its unit mass and stiffness matrices."""
+
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse
+
+from .._fem import forms
+from .._fem.elements import Elements, Quadrature
+from .._linalg.layout import Layout
+from .._mesh.topology import incidence
+
+
+def node_graph(elements: Elements) -> scipy.sparse.csr_array:
+    touches = incidence(elements.nodes, len(elements.points))
+    graph = scipy.sparse.csr_array(touches.T.tocsr() @ touches)
+    graph.indices, graph.indptr = (a.astype(np.int32) for a in (graph.indices, graph.indptr))
+    return graph
+
+
+class Assembly:
+    """`clamped` lists the nodes whose values are prescribed."""
+
+    def __init__(self, elements: Elements, layout: Layout, clamped: np.ndarray) -> None:
+        self.elements, self.layout, self.clamped = elements, layout, clamped
+        self.free = np.ones(len(elements.points), bool)
+        self.free[clamped] = False
+
+    @cached_property
+    def slots(self) -> np.ndarray:
+        """Where each entry of each element matrix (cells, k, k) goes in a device matrix."""
+        nodes = self.elements.nodes
+        slots = np.empty((*nodes.shape, nodes.shape[1]), np.int32)
+        for chunk in self.elements.chunks():
+            slots[chunk] = self.layout.slots_of(nodes[chunk, :, None], nodes[chunk, None])
+        return slots
+
+    @cached_property
+    def matrices(self) -> tuple[np.ndarray, np.ndarray]:
+        """The values of the mass and stiffness matrices."""
+        mass, stiffness = np.zeros((2, self.layout.slot_count))
+        for chunk in self.elements.chunks():
+            rule, slots = self.elements.quadrature(chunk), self.slots[chunk].ravel()
+            np.add.at(mass, slots, forms.mass(rule).ravel())
+            np.add.at(stiffness, slots, forms.stiffness(rule).ravel())
+        return mass, stiffness
+
+    @cached_property
+    def quadrature(self) -> Quadrature:
+        """For all cells at once. Only coefficients that vary need it."""
+        return self.elements.quadrature()

@@ -1,0 +1,82 @@
+"""The systems that methods solve, as patterns for the direct solver.
+
+    interior     K₁₁                      surface      K_Γ
+    layer        K_Γ + PᵀK₂₂P             multiplier   M_λ
+    coupled      all unknowns at once
+
+P is dense on a surface that does not match. There the layer and the coupled system are solved
+in saddle-point form, for vectors (u, p, λ) and values (K, K_Γ, M_λ, −B_Γ):
+
+    ⎡ K     0     M_λ  ⎤
+    ⎢ 0     K_Γ  −B_Γᵀ ⎥
+    ⎣ M_λ  −B_Γ   0    ⎦
+"""
+
+from typing import Literal
+
+import numpy as np
+
+from .._linalg.fronts import Entries, Fronts, analyse
+from .._linalg.layout import Layout
+from .._linalg.stencil import Stencil
+from .assembly import Assembly
+from .discretisation import Discretisation
+from .geometry import on_devices
+
+Block = Literal["interior", "surface", "layer", "coupled", "multiplier"]
+
+
+def fronts_of(host: Discretisation, block: Block) -> Fronts:
+    if host.matching and block in ("layer", "multiplier"):
+        block = "surface"
+    if ("fronts", block) not in host.cache:
+        host.cache["fronts", block] = on_devices(_analyse(host, block), float, None, split=False)
+    return host.cache["fronts", block]
+
+
+def _analyse(host: Discretisation, block: Block) -> Fronts:
+    if not host.matching and block == "layer":
+        return _saddle(host, host.trace, np.arange(len(host.trace_nodes)))
+    if not host.matching and block == "coupled":
+        return _saddle(host, host.bulk, host.trace_nodes)
+    part = {"surface": host.surface, "multiplier": host.trace}.get(block, host.bulk)
+    unknown = host.interior if block == "interior" else part.free
+    return analyse(_principal(part.layout, unknown), part.layout.size)
+
+
+def _principal(layout: Layout, unknown: np.ndarray) -> Entries:
+    rows, columns = layout.entries()
+    kept = unknown[rows] & unknown[columns]
+    return Entries(layout.position[rows[kept]], layout.position[columns[kept]], layout.slots[kept])
+
+
+def _saddle(host: Discretisation, first: Assembly, partners: np.ndarray) -> Fronts:
+    """`partners` are the trace's nodes in the numbering of `first`."""
+    surface, trace = host.surface, host.trace
+    layouts = first.layout, surface.layout, trace.layout
+    _, p, multiplier, size = np.cumsum([0, *(layout.size for layout in layouts)])
+    starts = np.cumsum([0, *(layout.slot_count for layout in layouts)])
+    partner = trace.layout.spread(first.layout.position[partners])
+
+    on_surface, mass = (
+        _principal(surface.layout, surface.free),
+        _principal(trace.layout, trace.free),
+    )
+    mixed = Stencil.from_scipy(host.mortar[1])
+    row, place = np.nonzero(
+        trace.free[:, None] & surface.free[mixed.indices] & (mixed.weights != 0)
+    )
+    column = surface.layout.position[mixed.indices[row, place]]
+    row = trace.layout.position[row]
+    constraints = [
+        (multiplier + mass.rows, partner[mass.columns], starts[2] + mass.sources),
+        (multiplier + row, p + column, starts[3] + row * mixed.indices.shape[1] + place),
+    ]
+    pieces = [
+        _principal(first.layout, first.free),
+        (p + on_surface.rows, p + on_surface.columns, starts[1] + on_surface.sources),
+        *constraints,
+        *((columns, rows, sources) for rows, columns, sources in constraints),
+    ]
+    together = np.concatenate([np.arange(multiplier), partner])
+    return analyse(Entries(*map(np.concatenate, zip(*pieces, strict=True))), size, together)

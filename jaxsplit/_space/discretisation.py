@@ -1,0 +1,128 @@
+"""Everything about a space that lives on the host. What few runs need is built on first use."""
+
+import dataclasses
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+import scipy.sparse
+
+from .._fem import surface as surfaces
+from .._fem.elements import Elements
+from .._fem.locate import Locator
+from .._linalg.dissection import partition
+from .._linalg.layout import Layout
+from .._linalg.sparse import Matrix
+from .._mesh import topology
+from .._mesh.geometry import facet_nodes, lagrange_points
+from .._mesh.mesh import Mesh
+from .._mesh.simplex import number_nodes
+from .assembly import Assembly, node_graph
+from .boundary import Boundary
+from .geometry import Geometry, Mortar, Trace, grid, on_devices, stencil
+
+
+class Discretisation:
+    def __init__(
+        self,
+        mesh: Mesh,
+        boundary: Boundary,
+        degree: int,
+        surface_refinement: int,
+        surface_degree: int,
+        devices: jax.sharding.Mesh | None,
+    ) -> None:
+        self.mesh, self.boundary, self.devices = mesh, boundary, devices
+        self.degree, self.surface_refinement = degree, surface_refinement
+        self.surface_degree = surface_degree
+        self.locator = Locator(mesh)
+        self.cache: dict[Any, Any] = {}
+
+        nodes = number_nodes(mesh.cells, degree)
+        elements = Elements(lagrange_points(mesh, nodes, degree), nodes, degree, mesh.dim)
+        self.facet_nodes = facet_nodes(mesh, nodes, degree)
+        graph = node_graph(elements)
+        owner = partition(graph, 1 if devices is None else devices.size)
+        clamped = np.unique(self.facet_nodes[boundary.clamped])
+        self.bulk = Assembly(elements, Layout(graph, owner, devices), clamped)
+
+        self.trace_nodes, local = topology.compact(self.facet_nodes[boundary.kinetic])
+        on_trace = self.trace_nodes
+        trace = Elements(elements.points[on_trace], local, degree, mesh.dim - 1, boundary.kinetic)
+        layout = Layout(graph[on_trace][:, on_trace], owner[on_trace], devices)
+        self.trace = Assembly(trace, layout, np.flatnonzero(~self.bulk.free[on_trace]))
+        self.interior = self.bulk.free.copy()
+        self.interior[on_trace] = False
+
+        self.matching = not len(on_trace) or (surface_refinement, surface_degree) == (0, degree)
+        if self.matching:
+            self.shape, self.surface = surfaces.matching_surface(mesh, trace), self.trace
+        else:
+            pieces = 2**surface_refinement
+            self.shape = surfaces.refined_surface(mesh, boundary.kinetic, pieces, surface_degree)
+            self.surface = self._refined_assembly(owner)
+        self.bulk.matrices  # noqa: B018  (assemble now, so that a folded cell is reported here)
+
+    def _refined_assembly(self, owner: np.ndarray) -> Assembly:
+        shape = self.shape
+        surface_owner = np.empty(len(shape.elements.points), int)
+        surface_owner[shape.facet_nodes] = owner[shape.facet_corners[:, :1]]
+        layout = Layout(node_graph(shape.elements), surface_owner, self.devices)
+        clamped = shape.nodes_on(self.mesh.boundary_facets[self.boundary.clamped])
+        return Assembly(shape.elements, layout, clamped)
+
+    @cached_property
+    def mortar(self) -> tuple[scipy.sparse.csr_array, scipy.sparse.csr_array]:
+        """M_λ and B_Γ, for a surface that does not match."""
+        return surfaces.mortar_matrices(self.trace.elements, self.shape)
+
+    @cached_property
+    def trace_slots(self) -> np.ndarray:
+        """Per slot of a matrix on the trace, the bulk's slot; past the end for padding."""
+        layout, bulk = self.trace.layout, self.bulk.layout
+        slots = np.full(layout.slot_count, bulk.slot_count)
+        slots[layout.slots] = bulk.slots_of(*(self.trace_nodes[n] for n in layout.entries()))
+        return slots
+
+    def geometry(self, dtype: Any) -> Geometry:
+        key = "geometry", np.dtype(dtype)
+        if key not in self.cache:
+            self.cache[key] = self._build_geometry(dtype)
+        return self.cache[key]
+
+    def _build_geometry(self, dtype: Any) -> Geometry:
+        def split(tree: Any) -> Any:
+            return on_devices(tree, dtype, self.devices, split=True)
+
+        def placed(part: Any, layout: Layout) -> Any:
+            position = on_devices(layout.position, dtype, self.devices, split=False)
+            return dataclasses.replace(split(part), position=position)
+
+        bulk, trace, surface = self.bulk.layout, self.trace.layout, self.surface.layout
+        mortar, multiplier_mass = None, self.trace.matrices[0]
+        if not self.matching:
+            mass, mixed = self.mortar
+            multiplier_mass = trace.from_scipy(mass)
+            interpolation = surfaces.interpolation(self.trace.elements, self.shape)
+            mortar = Mortar(
+                stencil(mixed, trace, surface),
+                stencil(mixed.T, surface, trace),
+                stencil(interpolation, surface, trace),
+            )
+        on_trace = Trace(
+            Matrix(trace.pattern, multiplier_mass),
+            trace.spread(self.trace.free),
+            trace.spread(np.ones(len(self.trace_nodes), bool)),
+            trace.spread(bulk.position[self.trace_nodes] % bulk.rows),
+            self.trace_slots,
+            None,
+            bulk.pattern.structure,
+        )
+        return Geometry(
+            placed(grid(self.bulk), bulk),
+            placed(grid(self.surface), surface),
+            placed(on_trace, trace),
+            split(bulk.spread(self.interior)),
+            split(mortar),
+        )

@@ -1,0 +1,124 @@
+"""What the time loop needs of a space, as arrays on the devices."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+
+from .._linalg.layout import Layout
+from .._linalg.sparse import AXIS, Matrix, Pattern, Structure, add_at, take
+from .._linalg.stencil import Stencil
+from .assembly import Assembly
+
+
+class Grid(eqx.Module):
+    """The unknowns of the bulk or of the surface. Device vectors have their own order."""
+
+    pattern: Pattern
+    mass: Any
+    stiffness: Any
+    points: Any
+    free: Any  # false for clamped nodes and for padding
+    real: Any  # false for padding; None if there is none
+    source: Any
+    position: Any
+
+    def spread(self, values: jax.Array) -> jax.Array:
+        """From the order of `space.points` to a device vector."""
+        return self.without_padding(take(values, self.source))
+
+    def gather(self, vector: jax.Array) -> jax.Array:
+        """From a device vector to the order of `space.points`."""
+        return take(vector, self.position)
+
+    def without_padding(self, vector: jax.Array) -> jax.Array:
+        return vector if self.real is None else jnp.where(self.real, vector, 0)
+
+
+class Trace(eqx.Module):
+    """The bulk's nodes on the kinetic surface. Each lives on the device of its bulk node."""
+
+    mass: Matrix  # M_λ
+    free: Any
+    real: Any
+    rows: Any  # in the device's share of a bulk vector
+    slots: Any  # per slot of the trace's pattern, the bulk's
+    position: Any
+    bulk: Structure = eqx.field(static=True)
+
+    def of(self, u: jax.Array) -> jax.Array:
+        return jnp.where(self.real, self.bulk.on_each_device(take)(u, self.rows), 0)
+
+    def add_to(self, u: jax.Array, values: jax.Array) -> jax.Array:
+        """`values` must be zero on padding."""
+        return self.bulk.on_each_device(add_at)(u, self.rows, values)
+
+    def block_of(self, matrix: Matrix) -> Matrix:
+        """The rows and columns of a bulk matrix that lie on the trace."""
+        return matrix.mapped(
+            self.mass.pattern, lambda v: v.at[self.slots].get(mode="fill", fill_value=0)
+        )
+
+    def embedded(self, matrix: Matrix, like: Matrix) -> Matrix:
+        """A matrix on the trace as a bulk matrix."""
+        zero = jnp.zeros_like(like.values)
+        return matrix.mapped(like.pattern, lambda v: zero.at[self.slots].add(v, mode="drop"))
+
+
+class Mortar(eqx.Module):
+    """Ties a surface that does not match the trace."""
+
+    mixed: Stencil  # B_Γ
+    mixed_transposed: Stencil
+    interpolation: Stencil  # from the trace to the surface
+
+
+class Geometry(eqx.Module):
+    bulk: Grid
+    surface: Grid
+    trace: Trace
+    interior: Any  # the bulk's free nodes that are not on the trace
+    mortar: Mortar | None
+
+
+def on_devices(tree: Any, dtype: Any, devices: jax.sharding.Mesh | None, split: bool) -> Any:
+    """Copy host arrays to the devices: each its share of axis 0 if `split`, else all of it."""
+
+    def put(array: np.ndarray) -> jax.Array:
+        if array.dtype.kind == "f":
+            array = array.astype(dtype, copy=False)
+        elif array.dtype.kind == "i" and array.max(initial=0) < 2**30:
+            array = array.astype(np.int32, copy=False)
+        if devices is None:
+            return jax.device_put(array)
+        axes = jax.sharding.PartitionSpec(AXIS if split else None)
+        sharding = jax.sharding.NamedSharding(devices, axes)
+        return jax.make_array_from_callback(array.shape, sharding, array.__getitem__)
+
+    # The copies are cached, so they must not belong to the trace that first asks for them.
+    with jax.ensure_compile_time_eval():
+        return jax.tree.map(put, tree)
+
+
+def grid(assembly: Assembly) -> Grid:
+    """The part that is split over the devices; `position` is left for the caller."""
+    layout, points = assembly.layout, assembly.elements.points
+    real = layout.spread(np.ones(len(points), bool))
+    return Grid(
+        layout.pattern,
+        *assembly.matrices,
+        points[layout.source] if len(points) else np.zeros((layout.size, points.shape[1])),
+        layout.spread(assembly.free),
+        None if real.all() else real,
+        layout.source,
+        None,
+    )
+
+
+def stencil(matrix: scipy.sparse.sparray, rows: Layout, columns: Layout) -> Stencil:
+    """A matrix between two sets of nodes, as an operator on their device vectors."""
+    plain = Stencil.from_scipy(matrix)
+    return Stencil(rows.spread(columns.position[plain.indices]), rows.spread(plain.weights))

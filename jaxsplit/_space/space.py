@@ -1,0 +1,131 @@
+"""`discretize` and the `Space` it returns."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .. import _limits
+from .._errors import InputError, require_type, shorten, whole_number
+from .._linalg.sparse import AXIS
+from .._mesh.mesh import Mesh
+from .boundary import split_boundary
+from .discretisation import Discretisation
+from .geometry import Geometry
+
+# Per entry of an element matrix, at the peak of assembly and a run.
+_BYTES_PER_ENTRY = 70
+
+
+@jax.tree_util.register_pytree_node_class
+class Space:
+    """A mesh with its finite elements, assembled. Made by `discretize`.
+
+    A function under `jax.jit` may close over a space or take it as an argument. As an argument,
+    its matrices stay out of the compiled program, which matters for large meshes.
+    """
+
+    def __init__(self, host: Discretisation, arrays: Geometry | None = None) -> None:
+        self._host, self._arrays = host, arrays
+
+    @property
+    def mesh(self) -> Mesh:
+        return self._host.mesh
+
+    @property
+    def degree(self) -> int:
+        return self._host.degree
+
+    @property
+    def points(self) -> np.ndarray:
+        """Where the bulk's unknowns are, (n, dim). The mesh's vertices come first."""
+        return _read_only(self._host.bulk.elements.points)
+
+    @property
+    def surface_points(self) -> np.ndarray:
+        """Where the kinetic surface's unknowns are, (n_surface, dim)."""
+        return _read_only(self._host.surface.elements.points)
+
+    @property
+    def trace_points(self) -> np.ndarray:
+        """The bulk's points on the kinetic surface, where the flux is given: (n_trace, dim)."""
+        return _read_only(self._host.trace.elements.points)
+
+    def __repr__(self) -> str:
+        return (
+            f"Space(degree {self.degree}, {len(self.points)} bulk and "
+            f"{len(self.surface_points)} surface unknowns)"
+        )
+
+    def _geometry(self, dtype: Any) -> Geometry:
+        if self._arrays is None:
+            return self._host.geometry(dtype)
+        return jax.tree.map(
+            lambda a: a.astype(dtype) if jnp.issubdtype(a.dtype, jnp.floating) else a, self._arrays
+        )
+
+    def tree_flatten(self) -> tuple[tuple[Geometry], Discretisation]:
+        arrays = self._arrays or self._host.geometry(jax.dtypes.canonicalize_dtype(float))
+        return (arrays,), self._host
+
+    @classmethod
+    def tree_unflatten(cls, host: Discretisation, children: tuple[Geometry]) -> "Space":
+        return cls(host, *children)
+
+
+def discretize(
+    mesh: Mesh,
+    degree: int = 1,
+    surface_refinement: int = 0,
+    dirichlet: Any = (),
+    neumann: Any = (),
+    *,
+    surface_degree: int | None = None,
+    devices: Sequence[Any] | None = None,
+) -> Space:
+    """Assemble Lagrange elements on a mesh, once, with NumPy and SciPy.
+
+    Args:
+        mesh: The body.
+        degree: 1 to 3 in 2D, 1 or 2 in 3D. From degree 2, cells follow a known curved boundary.
+        surface_refinement: How many times the surface's edges are halved.
+        dirichlet: The clamped boundary parts: names, tag numbers, or predicates of a point `x`.
+        neumann: The free boundary parts. Parts in neither list are kinetic.
+        surface_degree: 1 to 3; by default the bulk's degree.
+        devices: Several of `jax.devices()`, to split the mesh over.
+    """
+    require_type("mesh", mesh, Mesh, "Mesh.disk(0.1) or Mesh.read(path)")
+    degree = whole_number(f"In {mesh.dim}D, degree", degree, 1, 5 - mesh.dim)
+    refinement = whole_number("surface_refinement", surface_refinement, 0, 16)
+    surface_degree = degree if surface_degree is None else surface_degree
+    surface_degree = whole_number("surface_degree", surface_degree, 1, 3)
+    boundary = split_boundary(mesh, dirichlet, neumann)
+
+    surface_cells = len(boundary.kinetic) * 2 ** (refinement * (mesh.dim - 1))
+    entries = len(mesh.cells) * math.comb(degree + mesh.dim, degree) ** 2
+    entries += 3 * surface_cells * math.comb(surface_degree + mesh.dim - 1, surface_degree) ** 2
+    _limits.require_memory(
+        f"A space of {len(mesh.cells)} cells and {surface_cells} surface cells",
+        entries * _BYTES_PER_ENTRY,
+        "Use a coarser mesh, a lower degree or less surface_refinement.",
+    )
+    grid = _device_grid(devices)
+    return Space(Discretisation(mesh, boundary, degree, refinement, surface_degree, grid))
+
+
+def _device_grid(devices: Any) -> jax.sharding.Mesh | None:
+    if devices is None:
+        return None
+    listed = list(np.ravel(np.array(devices, object)))
+    if not listed or not all(isinstance(device, jax.Device) for device in listed):
+        raise InputError(f"devices must be a list like jax.devices(), not {shorten(devices)}.")
+    return jax.sharding.Mesh(np.array(listed), (AXIS,))
+
+
+def _read_only(array: np.ndarray) -> np.ndarray:
+    view = array.view()
+    view.flags.writeable = False
+    return view

@@ -1,0 +1,1 @@
+"""Time stepping: the methods, and the one driver that runs them."""

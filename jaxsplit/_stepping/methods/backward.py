@@ -1,0 +1,63 @@
+"""What BDF₂ and the splitting share: a prediction from backward differences, corrected by E⁴z.
+
+The state is (z, Ez, E²z, E³z, …). Differences keep their digits where past values would cancel.
+"""
+
+from itertools import accumulate, pairwise
+from typing import Any, NamedTuple
+
+import jax
+
+from ..._model.pair import Fields, Pair
+from ..._model.side import Weights
+from ..._model.system import System
+from .base import Method
+
+Differences = tuple[Pair, ...]
+
+
+class BackwardMethod(Method):
+    # The error acts on E⁴z alone, which is itself only a small correction.
+    _tolerance = 1e-8
+
+    @property
+    def _start_steps(self) -> int:
+        return 3
+
+    def _weights(self, dt: Any) -> Weights:
+        return Weights(2 / dt**2, 1.5 / dt, 1.0)
+
+    def _init(self, levels: list[Fields]) -> Differences:
+        values, state = [level.z for level in levels], []
+        while values:
+            state.append(values[-1])
+            values = [later - earlier for earlier, later in pairwise(values)]
+        return tuple(state)
+
+    def _fields(self, state: Differences, dt: jax.Array) -> Fields:
+        return Fields(state[0], (1 / dt) * (state[1] + 0.5 * state[2]))
+
+
+class Prediction(NamedTuple):
+    """DDF₂, DDF₁ and DDF₀, with the E⁴z of clamped nodes, `known`, already in them."""
+
+    a: Pair
+    v: Pair
+    z: Pair
+    known: Pair | None
+
+
+def predict(system: System, state: Differences, t: jax.Array, dt: jax.Array) -> Prediction:
+    z, e1, e2, e3 = state[:4]
+    known = None
+    if system.forcing.motions:
+        known = system.on_clamped(system.prescribed(t) - z - (e1 + e2 + e3))
+        e3 += known
+    a, v = (1 / dt**2) * (e2 + 2 * e3), (1 / dt) * (e1 + 1.5 * (e2 + e3))
+    return Prediction(a, v, z + (e1 + (e2 + e3)), known)
+
+
+def corrected(state: Differences, prediction: Prediction, e4: Pair) -> Differences:
+    if prediction.known is not None:
+        e4 += prediction.known
+    return tuple(accumulate(state[3::-1], initial=e4))[::-1][: len(state)]

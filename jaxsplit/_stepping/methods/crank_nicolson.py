@@ -1,0 +1,74 @@
+"""Crank–Nicolson on the coupled system, solved for half the change in velocity:
+
+(2M/τ + D + τA/2) x = ½(fⁿ + fⁿ⁺¹) − D v − A (z + τv/2),     z += τ (v + x),     v += 2x
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from ..._linalg import vectors
+from ..._linalg.fixed_point import fixed_point
+from ..._model.forcing import Load
+from ..._model.pair import Fields, Pair
+from ..._model.side import Weights
+from ..._model.system import System
+from .base import Method
+
+
+@dataclass(frozen=True)
+class CrankNicolson(Method):
+    """Fully implicit, also in nonlinear sources. Stable at every step; conserves energy."""
+
+    _name = "crank-nicolson"
+
+    def _always_stable(self, nonlinear: bool) -> bool:
+        return True
+
+    def _weights(self, dt: Any) -> Weights:
+        return Weights(2 / dt, 1.0, dt / 2)
+
+    def _step(self, system: System, prepared: Any, state: Any, t: jax.Array, dt: jax.Array) -> Any:
+        half_step = HalfStep(system, state, t, dt)
+        before = system.load(t - dt, state.z)
+        if not system.forcing.nonlinear:
+            load = jax.tree.map(lambda a, b: (a + b) / 2, before, system.load(t, state.z))
+            return half_step.completed(prepared(half_step.residual(load)))
+
+        explicit = half_step.residual(jax.tree.map(lambda f: f / 2, before))
+        response = system.response(self._weights(dt))
+
+        def implicit(x: Pair) -> Pair:
+            load = system.load(t, half_step.completed(x).z)
+            return prepared(explicit - 0.5 * system.apply(load=load))
+
+        def damping(x: Pair) -> Pair:
+            slope = system.source_slope(t, half_step.completed(x).z)
+            gain = jax.tree.map(lambda s, m: jnp.where(s < 0, -s * m * dt / 2, 0), slope, response)
+            return jax.tree.map(lambda g: 1 / (1 + jnp.nan_to_num(g, posinf=0)), gain)
+
+        floor = 4 * vectors.epsilon(state.z) * vectors.largest(state.z + dt * state.v) / dt
+        return half_step.completed(fixed_point(implicit, system.zeros(), damping, floor))
+
+
+class HalfStep:
+    """The equation above for the free nodes, with the clamped nodes' share of x already known."""
+
+    def __init__(self, system: System, state: Fields, t: jax.Array, dt: jax.Array) -> None:
+        self.system, self.state, self.dt = system, state, dt
+        self.known = None
+        if system.forcing.motions:
+            self.known = system.on_clamped((1 / dt) * (system.prescribed(t) - state.z) - state.v)
+
+    def residual(self, load: Load) -> Pair:
+        (z, v), a = self.state, None
+        if self.known is not None:
+            v, a = v + self.known, (2 / self.dt) * self.known
+        return -1 * self.system.apply(a, v, z + (self.dt / 2) * v, load)
+
+    def completed(self, x: Pair) -> Fields:
+        z, v = self.state
+        x = x if self.known is None else x + self.known
+        return Fields(z + self.dt * (v + x), v + 2 * x)
