@@ -11,3 +11,5 @@ from ._stepping.methods.splitting import Splitting
 from ._stepping.saving import Save
 from ._stepping.solution import Solution
 from ._stepping.solve import solve
+from ._stepping.stability import stable_dt
+from ._model.modes import Modes, natural_modes

@@ -3,6 +3,7 @@
 import os
 from pathlib import Path
 
+import jax
 import psutil
 
 from ._errors import InputError
@@ -35,6 +36,15 @@ def host_memory() -> int:
         except (OSError, ValueError):
             continue
     return total
+
+
+def device_memory() -> int:
+    statistics = jax.local_devices()[0].memory_stats()
+    return (statistics or {}).get("bytes_limit") or host_memory()
+
+
+def require_device_memory(what: str, needed: float, remedy: str) -> None:
+    require_memory(what, needed, remedy, device_memory())
 
 
 def require_memory(what: str, needed: float, remedy: str, available: int | None = None) -> None:

@@ -10,24 +10,27 @@ import numpy as np
 
 from . import vectors
 from .batching import batch_last, batch_max
-from .sparse import Matrix, Pattern
+from .matrix import Matrix
+from .sparse import Pattern
 
 # The candidates for the ends of the spectrum, 0.5% apart.
-_SHIFTS = np.geomspace(1e-8, 64, 4500)
+_SHIFTS = np.geomspace(1e-6, 64, 3600)
+# The weights tend to a limit. Within the range above, the last of these has reached it.
+_WEIGHTS = 8192
 _MOST_LANCZOS_STEPS = 50_000
 _MISS_PROBABILITY = 1e-6
 
 
 class Polynomial(eqx.Module):
     pattern: Pattern
-    scale: jax.Array  # 1 / diagonal on the block, 0 elsewhere
+    scale: jax.Array  # 1 / (diagonal · centre of the spectrum) on the block, 0 elsewhere
     values: jax.Array  # the matrix with its rows scaled
     centre: jax.Array
-    radius: jax.Array  # half the width of the spectrum, over its centre
+    weights: jax.Array  # of the three-term recurrence
     pairs: jax.Array  # half the degree
 
     def solve(self, b: jax.Array, transposed: bool = False) -> jax.Array:
-        arrays = self.values, self.scale * b, self.centre, self.radius
+        arrays = self.values, self.scale * b, 1 - 1 / self.centre, self.weights
         return _iterate((self.pattern, self.pairs), arrays)
 
 
@@ -38,34 +41,36 @@ def polynomial(matrix: Matrix, block: jax.Array, tolerance: float) -> Polynomial
     """
     scale = jnp.where(block, 1 / matrix.diagonal(), 0)
     lowest, highest = spectral_bounds(matrix, jnp.sqrt(scale))
-    radius = (highest - lowest) / (highest + lowest)
-    # The error after k products is 1 / T_(k+1)(1 / radius).
-    products = math.acosh(1 / tolerance) / jnp.arccosh(1 / radius) - 1
+    centre, ratio = (highest + lowest) / 2, (highest + lowest) / (highest - lowest)
+    # The error after k products is 1 / T_(k+1)(ratio), where T_k(ratio) = cosh(k · rate).
+    rate = jnp.arccosh(ratio)
+    products = math.acosh(1 / tolerance) / rate - 1
     pairs = batch_max(jnp.ceil(jnp.nan_to_num(products) / 2).astype(jnp.int32))
-    values = matrix.pattern.scale_rows(matrix.values, scale)
-    return Polynomial(matrix.pattern, scale, values, (highest + lowest) / 2, radius, pairs)
+    decay = 1 + jnp.exp(-2 * rate * jnp.arange(1, _WEIGHTS + 2, dtype=rate.dtype))
+    weights = 2 * ratio * jnp.exp(-rate) * decay[:-1] / decay[1:]
+    values = matrix.pattern.scale_rows(matrix.values, scale / centre)
+    return Polynomial(matrix.pattern, scale / centre, values, centre, weights, pairs)
 
 
 @batch_last
 def _iterate(shared: Any, arrays: Any) -> jax.Array:
-    (pattern, pairs), (values, b, centre, radius) = shared, arrays
+    (pattern, pairs), (values, b, kept, weights) = shared, arrays
 
-    def improve(older: jax.Array, x: jax.Array, weight: jax.Array) -> jax.Array:
-        residual = b - x - pattern.off_diagonal_product(values, x)
-        return older + weight * (x - older + residual * (1 / centre))
+    def local(pattern: Pattern, values: jax.Array, b: jax.Array) -> jax.Array:
+        def improve(older: jax.Array, x: jax.Array, weights: jax.Array, pair: Any) -> jax.Array:
+            weight = jax.lax.dynamic_index_in_dim(weights, pair, 0, False, allow_negative_indices=False)
+            base = older + weight * (kept * x + b - older)
+            return pattern.add_off_diagonal(base, values, x, -weight)
 
-    # Two at a time, so that each iterate overwrites the one before last in place.
-    def twice(_: Any, carry: Any) -> Any:
-        older, x, weight = carry
-        weight = 1 / (1 - radius**2 * weight / 4)
-        older = improve(older, x, weight)
-        weight = 1 / (1 - radius**2 * weight / 4)
-        return older, improve(x, older, weight), weight
+        # Two at a time, so that each iterate overwrites the one before last in place.
+        def twice(pair: jax.Array, carry: Any) -> Any:
+            older = improve(*carry, even, pair)
+            return older, improve(carry[1], older, odd, pair)
 
-    first = b * (1 / centre)
-    first = jnp.broadcast_to(first, jnp.broadcast_shapes(first.shape, (1, *values.shape[1:])))
-    start = jnp.zeros_like(first), first, jnp.full_like(radius, 2)
-    return jax.lax.fori_loop(0, pairs, twice, start)[1]
+        b, even, odd = pattern.in_strips(b), weights[::2], weights[1::2]
+        return jax.lax.collapse(jax.lax.fori_loop(0, pairs, twice, (jnp.zeros_like(b), b))[1], 0, 2)
+
+    return pattern.structure.on_each_device(local)(pattern, values, b)
 
 
 class _Lanczos(NamedTuple):

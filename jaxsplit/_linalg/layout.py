@@ -1,7 +1,8 @@
 """Where each unknown and each matrix entry lives on the devices.
 
-Every device holds the same number of rows. Within a device, rows are grouped by length and kept
-in reverse Cuthill–McKee order, so a product is a few padded gathers with good locality.
+Every device holds the same number of rows. Its matrix is one flat array: the diagonal, then per
+group a block (windows, strips, strip height), then the overflow, which includes all entries
+whose column is on another device.
 """
 
 from functools import cached_property
@@ -9,13 +10,13 @@ from functools import cached_property
 import jax
 import numpy as np
 import scipy.sparse
-from scipy.sparse.csgraph import reverse_cuthill_mckee
 
+from . import packing
+from .ordering import candidate_orders
 from .sparse import Exchange, Pattern, Structure
 
-# A further group of rows pays if it saves this many padded entries, plus some per row.
-_GROUP_COST = 2000
-_GROUP_COST_PER_ROW = 0.5
+# No other order is tried once a product is within this factor of the best possible.
+_GOOD_ENOUGH = 1.15
 
 
 class Layout:
@@ -25,6 +26,7 @@ class Layout:
         position: Per unknown, its index in a device vector.
         source: Per index of a device vector, its unknown; 0 for padding.
         slots: Per entry of `graph`, its index in a device matrix.
+        cost: Nanoseconds for a product, roughly.
     """
 
     def __init__(
@@ -34,46 +36,50 @@ class Layout:
         devices: jax.sharding.Mesh | None = None,
     ) -> None:
         graph.sort_indices()
-        self.graph = graph
-        count = graph.shape[0]
-        self.parts = 1 if devices is None else devices.size
-        self.owner = np.zeros(count, int) if owner is None else owner
-        lengths = np.diff(graph.indptr) - 1
-        widths = _choose_widths(lengths)
-        group = np.searchsorted(widths, lengths)
-
-        bucket = self.owner * len(widths) + group
-        near = reverse_cuthill_mckee(graph, symmetric_mode=True) if count else np.empty(0, int)
-        order = near[np.argsort(bucket[near], kind="stable")]
-        filled = np.bincount(bucket, minlength=self.parts * len(widths))
-        rank = np.empty(count, int)
-        rank[order] = np.arange(count) - _starts(filled)[bucket[order]]
-        heights = filled.reshape(self.parts, -1).max(axis=0).clip(min=1)
-        local = _starts(heights)[group] + rank
-        self.rows = int(heights.sum())
-        self.size = self.parts * self.rows
-        self.position = self.owner * self.rows + local
+        self.graph, count = graph, graph.shape[0]
+        self.parts = parts = 1 if devices is None else devices.size
+        self.owner = owner = np.zeros(count, int) if owner is None else owner
+        row, column = self.entries()
+        near = np.flatnonzero((row != column) & (owner[row] == owner[column]))
+        strip, groups, local, window, self.cost = _best_packing(
+            packing.Edges(row[near], column[near], owner, parts)
+        )
+        heights, widths = np.array(groups).T
+        self.rows = int(heights.sum()) * strip
+        self.size = parts * self.rows
+        self.position = owner * self.rows + local
         self.source = np.zeros(self.size, int)
         self.source[self.position] = np.arange(count)
 
-        # One device's matrix: the diagonal, then one (width, height) block per group.
-        row, column = self.entries()
-        within = np.arange(graph.nnz) - graph.indptr[row] - (column > row)
-        first = self.rows + _starts(heights * widths)[group] + rank
-        per_part = self.rows + int(heights @ widths)
-        self.slot_count = self.parts * per_part
-        self.slots = np.where(row == column, local[row], first[row] + within * heights[group][row])
-        self.slots += self.owner[row] * per_part
+        near, window = near[window >= 0], window[window >= 0]
+        own_strip, lane = np.divmod(local[row[near]], strip)
+        group = np.searchsorted(np.cumsum(heights), own_strip, side="right")
+        window = window * heights[group] + own_strip
+        window += (packing.starts(heights * widths) - packing.starts(heights))[group]
+        # A window without entries looks at its own strip.
+        own = zip(heights, packing.starts(heights), widths, strict=True)
+        windows = np.concatenate([np.tile(np.arange(h) + s, w) for h, s, w in own]) * strip
+        windows = np.tile(windows.astype(np.int32), (parts, 1))
+        windows[owner[row[near]], window] = local[column[near]] - lane
+        self.slots = np.where(row == column, local[row], -1)
+        self.slots[near] = self.rows + window * strip + lane
 
-        own = [
-            np.tile(np.arange(h) + s, w)
-            for h, s, w in zip(heights, _starts(heights), widths, strict=True)
-        ]
-        columns = np.tile(np.concatenate([np.arange(self.rows), *own]).astype(np.int32), self.parts)
-        columns[self.slots] = local[column]
-        exchanges, send = self._plan_halos(row, column, local, columns)
-        groups = tuple(zip(heights.tolist(), widths.tolist(), strict=True))
-        self.pattern = Pattern(columns, send, Structure(groups, exchanges, devices))
+        far = np.flatnonzero(self.slots < 0)
+        far_row, far_column = row[far], column[far]
+        rank, filled = packing.rank_within(owner[far_row], np.argsort(local[far_row]), parts)
+        # A scatter of two or more also keeps XLA from fusing strips into a slower kernel.
+        least = 2 if strip > 1 or parts > 1 else 0
+        overflow = np.zeros((2, parts, max(least, filled.max())), np.int32)
+        exchanges, send, seen_at = self._plan_halos(far_row, far_column, local)
+        overflow[:, owner[far_row], rank] = local[far_row], seen_at
+        before = self.rows + windows.shape[1] * strip
+        self.slots[far] = before + rank
+        self.slot_count = parts * (before + overflow.shape[2])
+        self.slots += owner[row] * (self.slot_count // parts)
+        # One spare window keeps the array from being empty.
+        windows = np.pad(windows, [(0, 0), (0, 1)]).ravel()
+        structure = Structure(strip, groups, exchanges, devices)
+        self.pattern = Pattern(windows, *overflow.reshape(2, -1), send, structure)
 
     def entries(self) -> tuple[np.ndarray, np.ndarray]:
         """Row and column of every entry of the graph."""
@@ -115,50 +121,44 @@ class Layout:
         return row.astype(np.int64) * self.graph.shape[0] + column
 
     def _plan_halos(
-        self, row: np.ndarray, column: np.ndarray, local: np.ndarray, columns: np.ndarray
-    ) -> tuple[tuple[Exchange, ...], np.ndarray]:
-        """Plan rounds in which each device sends to one neighbour; point `columns` at the halo."""
-        if self.parts == 1:
-            return (), np.zeros(1, np.int32)
-        remote = np.flatnonzero(self.owner[row] != self.owner[column])
-        link = self.owner[column[remote]] * self.parts + self.owner[row[remote]]
+        self, row: np.ndarray, column: np.ndarray, local: np.ndarray
+    ) -> tuple[tuple[Exchange, ...], np.ndarray, np.ndarray]:
+        """Rounds in which each device sends to one neighbour, and the rows that it sends.
+
+        Also returns where each of these entries finds its column, in a vector with its halo.
+        """
+        link = self.owner[column] * self.parts + self.owner[row]
         rounds: list[dict[int, int]] = []
-        for code in np.unique(link).tolist():
+        for code in np.unique(link[self.owner[row] != self.owner[column]]).tolist():
             sender, receiver = divmod(code, self.parts)
             free = (r for r in rounds if sender not in r and receiver not in r.values())
             if (chosen := next(free, None)) is None:
                 rounds.append(chosen := {})
             chosen[sender] = receiver
-        exchanges, blocks, offset = [], [], self.rows
+        exchanges, blocks, offset, seen_at = [], [], self.rows, local[column]
         for pairs in rounds:
             messages = {}
             for sender, receiver in pairs.items():
-                entries = remote[link == sender * self.parts + receiver]
+                entries = link == sender * self.parts + receiver
                 messages[sender], index = np.unique(local[column[entries]], return_inverse=True)
-                columns[self.slots[entries]] = offset + index
+                seen_at[entries] = offset + index
             length = max(map(len, messages.values()))
             blocks.append(np.zeros((self.parts, length), np.int32))
             for sender, message in messages.items():
                 blocks[-1][sender, : len(message)] = message
             exchanges.append(Exchange(tuple(pairs.items()), length))
             offset += length
-        return tuple(exchanges), np.hstack([*blocks, np.zeros((self.parts, 1), np.int32)]).ravel()
+        send = np.hstack([*blocks, np.zeros((self.parts, 1), np.int32)]).ravel()
+        return tuple(exchanges), send, seen_at
 
 
-def _starts(counts: np.ndarray) -> np.ndarray:
-    return np.cumsum(counts) - counts
-
-
-def _choose_widths(lengths: np.ndarray) -> np.ndarray:
-    """The group widths that minimise padded entries plus a fixed cost per group."""
-    distinct, counts = np.unique(lengths, return_counts=True)
-    below = np.concatenate([[0], np.cumsum(counts)])
-    best: list[tuple[float, list[int]]] = [(0.0, [])]
-    for end, width in enumerate(distinct.tolist(), 1):
-        options = [
-            (cost + (below[end] - below[start]) * width, [*widths, width])
-            for start, (cost, widths) in enumerate(best)
-        ]
-        cost, widths = min(options)
-        best.append((cost + _GROUP_COST + _GROUP_COST_PER_ROW * len(lengths), widths))
-    return np.array(best[-1][1] or [0])
+def _best_packing(edges: packing.Edges) -> packing.Packing:
+    entries = np.ones(len(edges.rows), bool), (edges.rows, edges.columns)
+    best = None
+    for order in candidate_orders(scipy.sparse.csr_array(entries, (len(edges.owner),) * 2)):
+        options = [packing.strips(edges, order, lanes) for lanes in packing.STRIPS]
+        best = min(best or packing.single_rows(edges, order), *options, key=lambda o: o.cost)
+        if best.cost <= _GOOD_ENOUGH * packing.STRIP_COST * len(edges.rows):
+            break
+    assert best is not None
+    return best

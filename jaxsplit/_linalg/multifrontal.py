@@ -12,7 +12,7 @@ import jax.numpy as jnp
 
 from .dense import einsum, invert
 from .fronts import Fronts
-from .sparse import add_at, take
+from .sparse import add_at, materialised, take
 
 
 class _Factor(NamedTuple):
@@ -28,7 +28,7 @@ class Factorisation(eqx.Module):
     scatter: jax.Array
 
     def solve(self, b: jax.Array, transposed: bool = False) -> jax.Array:
-        x = take(b, self.gather).at[-1].set(0)
+        x = take(materialised(b), self.gather).at[-1].set(0)
         start, sweep = 0, []
         for factors, border in zip(self.factors, self.borders, strict=True):
             first, pivots, updates = start, [], []
@@ -57,7 +57,16 @@ class Factorisation(eqx.Module):
         return take(x, self.scatter)
 
 
-def factorise(fronts: Fronts, values: jax.Array, symmetric: bool) -> Factorisation:
+class DenseInverse(eqx.Module):
+    """A single front, in the order of the vectors, so that a solve is one kernel."""
+
+    inverse: jax.Array
+
+    def solve(self, b: jax.Array, transposed: bool = False) -> jax.Array:
+        return einsum("qp,q->p" if transposed else "pq,q->p", self.inverse, b)
+
+
+def factorise(fronts: Fronts, values: jax.Array, symmetric: bool) -> Factorisation | DenseInverse:
     factors, child = [], None
     for level in fronts.levels:
         count, pivots = len(level.parent_rows), level.pivots
@@ -83,5 +92,8 @@ def factorise(fronts: Fronts, values: jax.Array, symmetric: bool) -> Factorisati
             batches.append(_Factor(inverse[*part, :pivots], upper[*part, :border], trimmed))
             start += count
         factors.append(tuple(batches))
+    if len(factors) == 1 and len(fronts.scatter) < 2 * len(fronts.gather):
+        inverse = jnp.pad(factors[0][0].inverse[0], (0, 1))
+        return DenseInverse(inverse[fronts.scatter[:, None], fronts.scatter[None]])
     borders = tuple(level.border for level in fronts.levels)
     return Factorisation(tuple(factors), borders, fronts.gather, fronts.scatter)

@@ -1,7 +1,6 @@
-"""Sparse matrices on the devices, and their product with a vector.
+"""The pattern of sparse matrices on the devices, and the kernels on each device's share.
 
-The product is a JAX primitive for two reasons. Its transpose is again a sum of gathers, where
-automatic transposition would give slow scatters. And under `vmap` it puts the batch axis last.
+The kernels are never differentiated, and trailing axes of their arguments broadcast.
 """
 
 import operator
@@ -12,14 +11,13 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
-
-from .batching import to_last
+import numpy as np
 
 AXIS = "parts"
-# Wider rows are summed by a loop, to keep compilation short.
-_MOST_UNROLLED = 24
+# Recomputing a shorter vector costs less than a further kernel.
+_SHORT = 400
+# More windows are summed by a loop, to keep compilation short.
+_MOST_UNROLLED, _LOOP_WIDTH = 32, 16
 
 
 class Exchange(NamedTuple):
@@ -28,20 +26,21 @@ class Exchange(NamedTuple):
 
 
 class Structure(NamedTuple):
-    groups: tuple[tuple[int, int], ...]  # (height, width) of each block of off-diagonal entries
+    strip: int
+    groups: tuple[tuple[int, int], ...]  # (strips, windows per strip)
     exchanges: tuple[Exchange, ...]
     devices: jax.sharding.Mesh | None
 
     @property
     def rows(self) -> int:
-        return sum(height for height, _ in self.groups)
+        return self.strip * sum(height for height, _ in self.groups)
 
-    def blocks(self) -> Iterator[tuple[slice, slice, int, int]]:
-        """Each group's rows, slots, width and height, on one device."""
-        row, slot = 0, self.rows
+    def blocks(self) -> Iterator[tuple[slice, int, int]]:
+        """Each group's strips, first window, and windows per strip."""
+        strip = window = 0
         for height, width in self.groups:
-            yield slice(row, row + height), slice(slot, slot + height * width), width, height
-            row, slot = row + height, slot + height * width
+            yield slice(strip, strip + height), window, width
+            strip, window = strip + height, window + height * width
 
     def on_each_device(self, function: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
         """Apply `function` to each device's share of arrays that are split along axis 0."""
@@ -56,7 +55,9 @@ class Structure(NamedTuple):
 class Pattern(eqx.Module):
     """The indices that all matrices of one `Layout` share."""
 
-    columns: Any
+    windows: Any  # the first column of each
+    overflow_rows: Any
+    overflow_columns: Any
     send: Any
     structure: Structure = eqx.field(static=True)
 
@@ -64,50 +65,76 @@ class Pattern(eqx.Module):
         return self.structure.on_each_device(lambda v: v[: self.structure.rows])(values)
 
     def scale_rows(self, values: jax.Array, factors: jax.Array) -> jax.Array:
-        def local(values: jax.Array, factors: jax.Array) -> jax.Array:
-            return values * _per_slot(self.structure, factors)
+        return values * self.structure.on_each_device(Pattern.row_of_slots)(self, factors)
 
-        return self.structure.on_each_device(local)(values, factors)
+    # The rest is for one device's share.
 
-    def off_diagonal_product(self, values: jax.Array, x: jax.Array) -> jax.Array:
-        """For use inside solvers, where nothing is differentiated. Trailing axes broadcast."""
-        local = partial(_off_diagonal, self.structure)
-        return self.structure.on_each_device(local)(values, x, self.columns, self.send)
+    def in_strips(self, x: jax.Array) -> jax.Array:
+        return x.reshape(-1, self.structure.strip, *x.shape[1:])
 
+    def add_off_diagonal(
+        self, base: jax.Array, values: jax.Array, x: jax.Array, factor: Any = 1
+    ) -> jax.Array:
+        """base + factor · (off-diagonal part) x, with `base`, `x` and the result in strips.
 
-class Matrix(eqx.Module):
-    """Values on a `Pattern`. `transposed` is `None` for a symmetric matrix."""
-
-    pattern: Pattern
-    values: jax.Array
-    transposed: jax.Array | None = None
-
-    @property
-    def T(self) -> "Matrix":
-        return (
-            self if self.transposed is None else Matrix(self.pattern, self.transposed, self.values)
+        XLA only vectorises a kernel whose result has that shape.
+        """
+        x, pieces = jax.lax.collapse(x, 0, 2), []
+        for strips, first, width in self.structure.blocks():
+            height = strips.stop - strips.start
+            terms = partial(self._sum_windows, values, x, height)
+            loops = 0 if width <= _MOST_UNROLLED else (width - 1) // _LOOP_WIDTH
+            looped = loops * _LOOP_WIDTH
+            total = terms(first + looped * height, width - looped) if width else jnp.zeros((), x.dtype)
+            if loops:
+                firsts = first + jnp.arange(loops, dtype=jnp.int32) * _LOOP_WIDTH * height
+                total = jax.lax.scan(partial(_accumulate, terms), total, firsts)[0]
+            pieces.append(base[strips] + factor * total)
+        if not len(self.overflow_rows):
+            return jnp.concatenate(pieces)
+        overflow = values[-len(self.overflow_rows) :] * take(self._with_halo(x), self.overflow_columns)
+        place = jax.lax.div(self.overflow_rows, jnp.int32(self.structure.strip)), self.overflow_rows & (self.structure.strip - 1)
+        return jnp.concatenate(pieces).at[place].add(
+            factor * overflow, mode="promise_in_bounds", wrap_negative_indices=False
         )
 
-    def diagonal(self) -> jax.Array:
-        return self.pattern.diagonal(self.values)
+    def row_of_slots(self, y: jax.Array) -> jax.Array:
+        """Per slot, the entry of `y` in its row."""
+        in_strips, ones = self.in_strips(y), (1,) * y.ndim
+        tiles = (jnp.tile(in_strips[strips], (w, *ones)) for strips, _, w in self.structure.blocks())
+        flat = (jax.lax.collapse(tile, 0, 2) for tile in tiles)
+        return jnp.concatenate([y, *flat, take(y, self.overflow_rows)])
 
-    def mapped(self, pattern: Pattern, move: Callable[[jax.Array], jax.Array]) -> "Matrix":
-        """The matrix whose values on another pattern are `move(values)`."""
-        return Matrix(pattern, *jax.tree.map(move, (self.values, self.transposed)))
+    def column_of_slots(self, x: jax.Array) -> jax.Array:
+        """Per slot, the entry of `x` in its column."""
+        seen = jax.lax.collapse(self._through(x, self.windows[:-1]), 0, 2)
+        return jnp.concatenate([x, seen, take(self._with_halo(x), self.overflow_columns)])
 
-    def __mul__(self, factor: Any) -> "Matrix":
-        return self.mapped(self.pattern, lambda values: factor * values)
+    def _sum_windows(self, values: jax.Array, x: jax.Array, height: int, first: Any, count: int) -> jax.Array:
+        part = partial(jax.lax.dynamic_slice_in_dim, allow_negative_indices=False)
+        strip, rows = self.structure.strip, self.structure.rows
 
-    def __add__(self, other: "Matrix") -> "Matrix":
-        symmetric = self.transposed is None and other.transposed is None
-        transposed = None if symmetric else self.T.values + other.T.values
-        return Matrix(self.pattern, self.values + other.values, transposed)
+        def term(window: Any) -> jax.Array:
+            entries = self.in_strips(part(values, rows + window * strip, height * strip))
+            return entries * self._through(x, part(self.windows, window, height))
 
-    def __matmul__(self, x: jax.Array) -> jax.Array:
-        columns, send = self.pattern.columns, self.pattern.send
-        return _product.bind(
-            self.values, self.T.values, x, columns, send, structure=self.pattern.structure
-        )
+        return reduce(operator.add, (term(first + index * height) for index in range(count)))
+
+    def _through(self, x: jax.Array, windows: jax.Array) -> jax.Array:
+        axes = jax.lax.GatherDimensionNumbers(tuple(range(1, x.ndim + 1)), (), (0,))
+        size = self.structure.strip, *x.shape[1:]
+        return jax.lax.gather(x, windows[:, None], axes, size, mode="promise_in_bounds")
+
+    def _with_halo(self, x: jax.Array) -> jax.Array:
+        pieces, start = [x], 0
+        for pairs, length in self.structure.exchanges:
+            pieces.append(jax.lax.ppermute(take(x, self.send[start : start + length]), AXIS, pairs))
+            start += length
+        return jnp.concatenate(pieces)
+
+
+def _accumulate(terms: Callable[..., jax.Array], total: jax.Array, first: jax.Array) -> Any:
+    return total + terms(first, _LOOP_WIDTH), None
 
 
 def take(x: jax.Array, indices: jax.Array) -> jax.Array:
@@ -122,103 +149,8 @@ def add_at(x: jax.Array, indices: jax.Array, values: jax.Array) -> jax.Array:
     )
 
 
-def _per_slot(structure: Structure, per_row: jax.Array) -> jax.Array:
-    ones = (1,) * (per_row.ndim - 1)
-    tiles = [jnp.tile(per_row[rows], (width, *ones)) for rows, _, width, _ in structure.blocks()]
-    return jnp.concatenate([per_row, *tiles])
-
-
-def _with_halo(structure: Structure, x: jax.Array, send: jax.Array) -> jax.Array:
-    pieces, start = [x], 0
-    for pairs, length in structure.exchanges:
-        pieces.append(jax.lax.ppermute(take(x, send[start : start + length]), AXIS, pairs))
-        start += length
-    return jnp.concatenate(pieces)
-
-
-def _off_diagonal(
-    structure: Structure, values: jax.Array, x: jax.Array, columns: jax.Array, send: jax.Array
-) -> jax.Array:
-    x = _with_halo(structure, x, send)
-    pieces = []
-    for _, slots, width, height in structure.blocks():
-        if width == 0:
-            pieces.append(jnp.zeros_like(values[:height] * x[:height]))
-            continue
-
-        def term(start: Any, height: int = height) -> jax.Array:
-            part = partial(jax.lax.dynamic_slice_in_dim, start_index=start, slice_size=height)
-            return part(values, allow_negative_indices=False) * take(
-                x, part(columns, allow_negative_indices=False)
-            )
-
-        def terms(first: Any, count: int, height: int = height) -> jax.Array:
-            return reduce(operator.add, (term(first + j * height) for j in range(count)))
-
-        loops = 0 if width <= _MOST_UNROLLED else (width - 1) // 8
-        total = terms(slots.start + 8 * loops * height, width - 8 * loops)
-        if loops:
-            total = jax.lax.fori_loop(
-                0, loops, lambda i, y, s=slots.start, h=height: y + terms(s + 8 * i * h, 8), total
-            )
-        pieces.append(total)
-    return jnp.concatenate(pieces)
-
-
-def _evaluate(
-    values: jax.Array,
-    transposed: jax.Array,
-    x: jax.Array,
-    *indices: jax.Array,
-    structure: Structure,
-) -> jax.Array:
-    def local(values: jax.Array, x: jax.Array, *indices: jax.Array) -> jax.Array:
-        return values[: structure.rows] * x + _off_diagonal(structure, values, x, *indices)
-
-    return structure.on_each_device(local)(values, x, *indices)
-
-
-def _differentiate(primals: Any, tangents: Any, *, structure: Structure) -> tuple[Any, Any]:
-    values, transposed, x, *indices = primals
-    d_values, d_transposed, d_x = tangents[:3]
-    product = partial(_product.bind, structure=structure)
-    terms = []
-    if not isinstance(d_x, ad.Zero):
-        terms.append(product(values, transposed, d_x, *indices))
-    if not isinstance(d_values, ad.Zero):
-        terms.append(product(d_values, ad.instantiate_zeros(d_transposed), x, *indices))
-    result = product(*primals)
-    return result, reduce(operator.add, terms) if terms else jnp.zeros_like(result)
-
-
-def _transpose(
-    cotangent: Any, values: Any, transposed: Any, x: Any, *indices: Any, structure: Structure
-) -> list[Any]:
-    cotangent = ad.instantiate_zeros(cotangent)
-    if ad.is_undefined_primal(x):
-        d_x = _product.bind(transposed, values, cotangent, *indices, structure=structure)
-        return [None, None, d_x, None, None]
-
-    def outer(left: jax.Array, x: jax.Array, columns: jax.Array, send: jax.Array) -> jax.Array:
-        return _per_slot(structure, left) * take(_with_halo(structure, x, send), columns)
-
-    # `transposed` is only a rearranged copy, so the whole derivative goes to `values`.
-    shared = tuple(axis for axis, size in enumerate(values.aval.shape) if axis and size == 1)
-    d_values = structure.on_each_device(outer)(cotangent, x, *indices).sum(shared, keepdims=True)
-    return [d_values, None, None, None, None]
-
-
-def _batch(arguments: Any, axes: Any, *, structure: Structure) -> tuple[jax.Array, int]:
-    values, transposed, x = map(to_last, arguments[:3], axes[:3])
-    values, transposed = jnp.broadcast_arrays(values, transposed)
-    x = jnp.broadcast_to(x, (*x.shape[:-1], max(x.shape[-1], values.shape[-1])))
-    return _product.bind(values, transposed, x, *arguments[3:], structure=structure), x.ndim - 1
-
-
-_product = Primitive("sparse_product")
-_product.def_impl(jax.jit(_evaluate, static_argnames="structure"))
-_product.def_abstract_eval(lambda values, transposed, x, *_, structure: x.update(weak_type=False))
-mlir.register_lowering(_product, mlir.lower_fun(_evaluate, multiple_results=False))
-ad.primitive_jvps[_product] = _differentiate
-ad.primitive_transposes[_product] = _transpose
-batching.primitive_batchers[_product] = _batch
+def materialised(x: jax.Array) -> jax.Array:
+    """`x`, stored. XLA would recompute it inside every gather, but it cannot fuse a scatter."""
+    if len(x) < _SHORT:
+        return x
+    return x.at[np.zeros(2, np.int32)].add(0, mode="promise_in_bounds", wrap_negative_indices=False)

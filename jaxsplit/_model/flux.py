@@ -7,7 +7,8 @@ from jax.tree_util import Partial
 
 from .._linalg.implicit import LinearSolve
 from .._linalg.krylov import Krylov
-from .._linalg.sparse import Matrix, take
+from .._linalg.matrix import Matrix
+from .._linalg.sparse import take
 from .._linalg.vectors import epsilon
 from .._space.geometry import Trace
 from .pair import Fields

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 
-from .._linalg.sparse import Matrix
+from .._linalg.matrix import Matrix
 from .._space.geometry import Grid
 
 

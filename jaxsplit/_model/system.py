@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from .._linalg import vectors
-from .._linalg.sparse import Matrix
+from .._linalg.matrix import Matrix
 from .coupling import Coupling
 from .forcing import Forcing, Load
 from .pair import Fields, Pair

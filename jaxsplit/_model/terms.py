@@ -10,7 +10,8 @@ import numpy as np
 from .._fem import forms
 from .._fem.elements import Quadrature
 from .._linalg.dense import einsum
-from .._linalg.sparse import Matrix, add_at, take
+from .._linalg.matrix import Matrix
+from .._linalg.sparse import add_at, take
 from .._mesh.geometry import outward_normals
 from .._space.assembly import Assembly
 from .._space.discretisation import Discretisation

@@ -12,6 +12,7 @@ in saddle-point form, for vectors (u, p, λ) and values (K, K_Γ, M_λ, −B_Γ)
     ⎣ M_λ  −B_Γ   0    ⎦
 """
 
+import math
 from typing import Literal
 
 import numpy as np
@@ -80,3 +81,15 @@ def _saddle(host: Discretisation, first: Assembly, partners: np.ndarray) -> Fron
     ]
     together = np.concatenate([np.arange(multiplier), partner])
     return analyse(Entries(*map(np.concatenate, zip(*pieces, strict=True))), size, together)
+
+
+def factor_entries(host: Discretisation) -> float:
+    """Nested dissection stores O(n log n) entries in 2D and O(n^(4/3)) in 3D."""
+    count = len(host.interior)
+    per_unknown = 4.8 * math.log2(count) if host.mesh.dim == 2 else 14 * count ** (1 / 3)
+    return count * per_unknown * math.sqrt(host.degree)
+
+
+def factor_bytes(host: Discretisation) -> float:
+    """At the peak of the factorisation, when padded fronts and their indices are alive."""
+    return 8 * (4 if host.mesh.dim == 2 else 12) * factor_entries(host)

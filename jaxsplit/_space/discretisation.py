@@ -13,7 +13,7 @@ from .._fem.elements import Elements
 from .._fem.locate import Locator
 from .._linalg.dissection import partition
 from .._linalg.layout import Layout
-from .._linalg.sparse import Matrix
+from .._linalg.matrix import Matrix
 from .._mesh import topology
 from .._mesh.geometry import facet_nodes, lagrange_points
 from .._mesh.mesh import Mesh

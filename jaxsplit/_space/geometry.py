@@ -9,7 +9,8 @@ import numpy as np
 import scipy.sparse
 
 from .._linalg.layout import Layout
-from .._linalg.sparse import AXIS, Matrix, Pattern, Structure, add_at, take
+from .._linalg.matrix import Matrix
+from .._linalg.sparse import AXIS, Pattern, Structure, add_at, take
 from .._linalg.stencil import Stencil
 from .assembly import Assembly
 

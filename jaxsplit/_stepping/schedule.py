@@ -1,16 +1,18 @@
 """The scan over all steps, nested for saving, checkpointing and stopping early.
 
 Steps come in groups of `every`, each ending in a snapshot, and in segments of about √N, which
-reverse mode recomputes and a failed run skips. One of the two nests inside the other. Padding
-steps that round the lengths up are computed and discarded, so the step is compiled only once.
+reverse mode recomputes. One of the two nests inside the other. Lengths are rounded up, so that
+the step is compiled only once.
 """
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
 
 from .._linalg.batching import batch_max
 from .._linalg.vectors import where
@@ -29,33 +31,13 @@ def scan_steps(
     first, groups = last - steps, math.ceil(steps / every)
     target = max(_SHORTEST_SEGMENT, math.isqrt(steps))
 
-    def run(carry: Carry, after: jax.Array, count: int, end: jax.Array) -> tuple[Carry, Sample]:
-        def step(carry: Carry, number: jax.Array) -> tuple[Carry, Sample]:
-            active = (number > carry.step) & (number <= jnp.minimum(end, last))
-            carry = where(active, stepper.advance(carry), carry)
-            return carry, stepper.sample(stepper.fields(carry))
-
-        return jax.lax.scan(step, carry, after + _numbers(count) + 1)
-
     def segment(body: Callable[[Carry, Any], Any], length: int) -> Callable[[Carry, Any], Any]:
-        def skippable(carry: Carry, after: jax.Array) -> Any:
-            def skip(carry: Carry, after: jax.Array) -> Any:
-                return carry, jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes)
-
-            shapes = jax.eval_shape(body, carry, after)[1]
-            needed = batch_max(carry.watch.failed_at < 0) & (after < last)
-            return jax.lax.cond(needed, body, skip, carry, after)
-
         def reported(carry: Carry, after: jax.Array) -> Any:
-            # Reverse mode would save a bare cond's constants, the factors, for every segment.
-            result = (jax.checkpoint(skippable, prevent_cse=False) if checkpoint else body)(
-                carry, after
-            )
+            result = (jax.checkpoint(body, prevent_cse=False) if checkpoint else body)(carry, after)
             if progress:
                 jax.debug.callback(report, after - first, after - first + length, steps)
             return result
 
-        body = jax.jit(body)  # traced once, for its shapes and for itself
         return reported
 
     def snapshot(carry: Carry) -> Snapshot:
@@ -65,19 +47,19 @@ def scan_steps(
         segments, length = _tiling(every, target)
 
         def long_group(carry: Carry, after: jax.Array) -> tuple[Carry, Any]:
-            body = segment(lambda c, start: run(c, start, length, after + every), length)
+            end = jnp.minimum(after + every, last)
+            body = segment(lambda carry, start: _run(length, stepper, carry, start, end), length)
             carry, samples = jax.lax.scan(body, carry, after + _numbers(segments) * length)
             return carry, (_flat(samples, 2, every), snapshot(carry))
 
-        carry, (samples, snapshots) = jax.lax.scan(
-            long_group, carry, first + _numbers(groups) * every
-        )
+        starts = first + _numbers(groups) * every
+        carry, (samples, snapshots) = jax.lax.scan(long_group, carry, starts)
         return carry, _flat(samples, 2, steps), snapshots
 
     segments, length = _tiling(groups, target // every)
 
     def short_group(carry: Carry, after: jax.Array) -> tuple[Carry, Any]:
-        carry, samples = run(carry, after, every, last)
+        carry, samples = _run(every, stepper, carry, after, last)
         return carry, (samples, snapshot(carry))
 
     def many_groups(carry: Carry, after: jax.Array) -> tuple[Carry, Any]:
@@ -86,6 +68,36 @@ def scan_steps(
     starts = first + _numbers(segments) * length * every
     carry, (samples, snapshots) = jax.lax.scan(segment(many_groups, length * every), carry, starts)
     return carry, _flat(samples, 3, steps), _flat(snapshots, 2, groups)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _run(length: int, stepper: Stepper, carry: Carry, after: Any, end: Any) -> tuple[Carry, Sample]:
+    """Those of the `length` steps behind `after` that are due; none, once the run has failed."""
+    alive = batch_max(carry.watch.failed_at < 0)
+    stop = jnp.where(alive, jnp.minimum(end - after, length), 0)
+    return stepper.march(carry, jnp.maximum(carry.step - after, 0), stop, length)
+
+
+def _run_with_tangents(length: int, primals: Any, tangents: Any) -> Any:
+    """Reverse mode needs loops of fixed length, so here surplus steps are taken and discarded."""
+    leaves, tree = jax.tree.flatten(primals)
+    tangents = jax.tree.leaves(tangents)
+    varied = [index for index, t in enumerate(tangents) if not isinstance(t, SymbolicZero)]
+
+    def run(*values: jax.Array) -> tuple[Carry, Sample]:
+        given = dict(zip(varied, values, strict=True))
+        stepper, carry, after, end = tree.unflatten([given.get(i, x) for i, x in enumerate(leaves)])
+
+        def step(carry: Carry, number: jax.Array) -> tuple[Carry, Sample]:
+            carry = where((number > carry.step) & (number <= end), stepper.advance(carry), carry)
+            return carry, stepper.sample(stepper.fields(carry))
+
+        return jax.lax.scan(step, carry, after + _numbers(length) + 1)
+
+    return jax.jvp(run, [leaves[i] for i in varied], [tangents[i] for i in varied])
+
+
+_run.defjvp(_run_with_tangents, symbolic_zeros=True)
 
 
 def _tiling(total: int, target: int) -> tuple[int, int]:

@@ -18,15 +18,13 @@ from .._model.values import float_type, is_concrete
 from .._space.space import Space
 from .failure import checked
 from .methods.base import Method
-from .methods.splitting import Splitting
+from .methods.splitting import PAPER
 from .planning import fresh_course, plan
 from .saving import Sample, Save, Snapshot
 from .schedule import scan_steps
 from .solution import Course, Solution
-from .solver_choice import require_device_memory
 from .stepper import Carry, Job
 
-PAPER = Splitting()
 _LAST_FIELDS = Save()
 
 
@@ -136,7 +134,7 @@ def _require_room(space: Space, job: Job, steps: int, every: int | None, dtype: 
     numbers = (steps + 1) * (sensors * (1 + recorder.sensor_velocity) + recorder.energy)
     saved = 1 if every is None else steps // int(every) + 2
     numbers += saved * (2 * len(space.points) + len(space.surface_points))
-    require_device_memory(
+    _limits.require_device_memory(
         f"Saving {saved} fields and {sensors} sensors over {steps} steps",
         2 * numbers * dtype.itemsize,
         "Save less with Save(every=...), or run in parts with start=...",

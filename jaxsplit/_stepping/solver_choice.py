@@ -1,26 +1,25 @@
-"""Which blocks are factorised and which are iterated, and the memory that takes."""
+"""Which blocks are factorised and which are iterated."""
 
 import math
 from typing import Any
 
 import equinox as eqx
-import jax
 import numpy as np
 
-from .. import _limits
+from .._limits import device_memory, require_device_memory
 from .._errors import InputError, shorten
 from .._linalg.options import Chebyshev, Direct
 from .._model.binding import Model
 from .._model.solves import Solves
 from .._model.values import is_concrete
-from .._space.blocks import Block, fronts_of
+from .._space.blocks import factor_bytes, factor_entries, fronts_of
 from .._space.discretisation import Discretisation
 from .methods.base import Method
 
-# Nanoseconds on a CPU core: per padded matrix entry of a product, and per stored entry of a
-# factor in cache and beyond it.
-_PRODUCT = 0.5
-_FACTOR_IN_CACHE, _FACTOR_IN_MEMORY, _CACHED_ENTRIES = 0.3, 1.2, 2e6
+# Nanoseconds on a CPU core per stored entry of a factor, in cache and beyond it.
+_FACTOR_IN_CACHE, _FACTOR_IN_MEMORY, _CACHED_ENTRIES = 0.45, 1.2, 2e6
+# Nanoseconds per row that an iteration takes beside its product.
+_PER_ROW = 0.5
 # Below this many unknowns a factorisation always wins, and coefficients cannot sway the choice.
 _SMALL = 3000
 # The Jacobi-scaled spectrum of the mass matrix, by dimension and degree.
@@ -48,47 +47,50 @@ def choose_solvers(
         )
     if isinstance(wanted, Direct) and host.devices is not None:
         raise InputError("Direct() needs the whole mesh on one device. Use Chebyshev() here.")
-    direct = is_direct(host, model, method, dt, wanted)
-    blocks: tuple[Block, ...] = method._blocks
-    if not direct:
-        # Left to us, the small surface systems are still factorised.
-        blocks = blocks[1:] if wanted is None and host.devices is None else ()
-    else:
-        require_device_memory(
-            "The factorisation for Direct()",
-            factor_bytes(host),
-            "Use linear_solver=Chebyshev(), or a coarser mesh.",
-        )
     tolerance = getattr(wanted, "tolerance", None) or method._tolerance
-    main = Solves({block: fronts_of(host, block) for block in blocks}, tolerance)
+    direct = isinstance(wanted, Direct)
+    if wanted is None:
+        direct = direct_speedup(host, model, method, dt, tolerance) > 1
+    main = Solves({}, tolerance) if isinstance(wanted, Chebyshev) else solves(host, method, direct, tolerance)
     # For a few steps, conjugate gradients beat a second factorisation. BiCGStab is less sure.
-    symmetric = model.system.symmetric
-    factorise_start = direct and method._start_steps and ("coupled" in blocks or not symmetric)
+    system, coupled = model.system, method._blocks[0] == "coupled"
+    factorise_start = direct and method._start_steps and not system.symmetric
     start = Solves({"coupled": fronts_of(host, "coupled")} if factorise_start else {}, reused=False)
 
-    name = "direct" if direct else "chebyshev"
-    if not direct and method._blocks[0] == "coupled":
-        name = "bicgstab" if not symmetric else name if host.matching else "cg"
-    elif not direct and not model.system.bulk.symmetric:
+    if direct:
+        name = "direct"
+    elif not (system if coupled else system.bulk).symmetric:
         name = "bicgstab"
+    else:
+        name = "cg" if coupled and not host.matching else "chebyshev"
     return Solvers(main, start), name
 
 
-def is_direct(host: Discretisation, model: Model, method: Method, dt: float, wanted: Any) -> bool:
-    if wanted is not None or host.devices is not None:
-        return isinstance(wanted, Direct)
+def solves(host: Discretisation, method: Method, direct: bool, tolerance: float) -> Solves:
+    """The largest system is factorised if `direct`; the small surface systems in any case."""
+    if direct:
+        remedy = "Use linear_solver=Chebyshev(), or a coarser mesh."
+        require_device_memory("The factorisation for Direct()", factor_bytes(host), remedy)
+    blocks = method._blocks[0 if direct else 1 :] if host.devices is None else ()
+    return Solves({block: fronts_of(host, block) for block in blocks}, tolerance)
+
+
+def direct_speedup(
+    host: Discretisation, model: Model, method: Method, dt: float, tolerance: float
+) -> float:
+    """An estimate of how many times faster a factorisation solves than an iteration."""
+    if host.devices is not None or factor_bytes(host) > device_memory() / 2:
+        return 0.0
     if len(host.interior) < _SMALL:
-        return True
-    if factor_bytes(host) > device_memory() / 2:
-        return False
-    entries = _factor_entries(host)
+        return math.inf
+    entries, layout = factor_entries(host), host.bulk.layout
     cached = min(entries, _CACHED_ENTRIES)
     direct = _FACTOR_IN_CACHE * cached + _FACTOR_IN_MEMORY * (entries - cached)
     root = math.sqrt(_condition(host, model, method, dt))
-    products = math.log(2 / method._tolerance) / math.log((root + 1) / (root - 1))
+    products = math.log(2 / tolerance) / math.log((root + 1) / (root - 1))
     if not model.system.symmetric or not (host.matching or "interior" in method._blocks):
-        products *= 3  # Krylov methods pay for inner products
-    return direct < _PRODUCT * products * host.bulk.layout.slot_count
+        products *= 4  # Krylov methods pay for inner products
+    return products * (layout.cost + _PER_ROW * layout.size) / direct
 
 
 def _condition(host: Discretisation, model: Model, method: Method, dt: float) -> float:
@@ -106,24 +108,3 @@ def _condition(host: Discretisation, model: Model, method: Method, dt: float) ->
     smallest = min(high / (1 + most), (low + 1.4 * least) / (1 + least))
     largest = max(high / (1 + least), (low + 1.8 * most) / (1 + most))
     return max(1.5, largest / smallest)
-
-
-def _factor_entries(host: Discretisation) -> float:
-    """Nested dissection stores O(n log n) entries in 2D and O(n^(4/3)) in 3D."""
-    count = len(host.interior)
-    per_unknown = 4.8 * math.log2(count) if host.mesh.dim == 2 else 14 * count ** (1 / 3)
-    return count * per_unknown * math.sqrt(host.degree)
-
-
-def factor_bytes(host: Discretisation) -> float:
-    """At the peak of the factorisation, when padded fronts and their indices are alive."""
-    return 8 * (4 if host.mesh.dim == 2 else 12) * _factor_entries(host)
-
-
-def device_memory() -> int:
-    statistics = jax.local_devices()[0].memory_stats()
-    return (statistics or {}).get("bytes_limit") or _limits.host_memory()
-
-
-def require_device_memory(what: str, needed: float, remedy: str) -> None:
-    _limits.require_memory(what, needed, remedy, device_memory())

@@ -113,13 +113,13 @@ class Stepper(eqx.Module):
         state = self.method._step(self.system, self.prepared, carry.state, t, clock.dt)
         watch = monitor.charge(carry.watch, t)
 
-        def check(before: Any, now: Any) -> Watch:
+        def check(watch: Watch, before: Any, now: Any) -> Watch:
             fields = (self.method._fields(x, clock.dt) for x in (before, now))
             return monitor.check(watch, step, *fields)
 
         due = (step % CHECK_EVERY == 0) | (step == clock.last)
-        states = jax.lax.stop_gradient((carry.state, state))
-        return Carry(state, step, jax.lax.cond(due, check, lambda *_: watch, *states))
+        watched = jax.lax.stop_gradient((watch, carry.state, state))
+        return Carry(state, step, jax.lax.cond(due, check, lambda watch, *_: watch, *watched))
 
     def sample(self, fields: Fields) -> Sample:
         return self.recorder.sample(self.system, fields)
@@ -127,8 +127,8 @@ class Stepper(eqx.Module):
     def snapshot(self, step: Any, fields: Fields) -> Snapshot:
         return self.recorder.snapshot(self.system, self.clock.time(step), fields)
 
-    def march(self, carry: Carry, count: Any, capacity: int) -> tuple[Carry, Sample]:
-        """Take `count` ≤ `capacity` steps. The count may be traced, so there is no reverse mode."""
+    def march(self, carry: Carry, start: Any, stop: Any, capacity: int) -> tuple[Carry, Sample]:
+        """Take a step for each of the samples `start` to `stop`. There is no reverse mode."""
         shapes = jax.eval_shape(lambda: self.sample(self.fields(carry)))
         samples = jax.tree.map(lambda s: jnp.zeros((capacity, *s.shape), s.dtype), shapes)
 
@@ -137,4 +137,4 @@ class Stepper(eqx.Module):
             sample = self.sample(self.fields(carry))
             return carry, jax.tree.map(lambda all_, new: all_.at[index].set(new), state[1], sample)
 
-        return jax.lax.fori_loop(0, count, step, (carry, samples))
+        return jax.lax.fori_loop(start, stop, step, (carry, samples))

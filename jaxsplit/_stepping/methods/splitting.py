@@ -100,3 +100,6 @@ class Splitting(BackwardMethod):
         if self.implicit_layer:
             share = jnp.where(interior, share, 0)
         return share if self.sequential else share + jnp.where(interior, 0, through(interior))
+
+
+PAPER = Splitting()

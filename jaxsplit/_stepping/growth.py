@@ -1,0 +1,99 @@
+"""Power iteration on the step of a method: how fast do disturbances grow?"""
+
+import dataclasses
+import math
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from .._linalg import vectors
+from .._model.forcing import Forcing
+from .._model.pair import Fields, Pair
+from .._model.binding import Model
+from .._model.solves import Solves
+from .._model.system import System
+from .methods.base import Method
+
+_BLOCK = 16
+# In these first steps a disturbance may grow for a while even under a stable method.
+_SETTLING = 48
+
+
+class _Restoring(eqx.Module):
+    """The part of a source's derivative that pulls back. What pushes away is true growth."""
+
+    slope: jax.Array
+    nonlinear, uses_time = True, False
+
+    def __call__(self, t: jax.Array, grid: Any, u: jax.Array) -> jax.Array:
+        return self.slope * u
+
+
+def linearised(model: Model) -> Model:
+    """The model without forces, and with its sources linearised at the initial state."""
+    forcing, sources = model.system.forcing, list[Any]()
+    if forcing.nonlinear:
+        slopes = _restoring_slopes(model)
+        given = (forcing.bulk, slopes.bulk), (forcing.surface, slopes.surface)
+        sources = [_Restoring(slope) if f and f.nonlinear else None for f, slope in given]
+    return model._replace(system=dataclasses.replace(model.system, forcing=Forcing(*sources)))
+
+
+@jax.jit
+def _restoring_slopes(model: Model) -> Pair:
+    slopes = model.system.source_slope(jnp.zeros(()), model.initial_fields(jnp.zeros(())).z)
+    return jax.tree.map(lambda s: jnp.where(jnp.isfinite(s) & (s < 0), s, 0), slopes)
+
+
+@partial(jax.jit, static_argnums=0)
+def grows(method: Method, system: System, solves: Solves, dt: jax.Array, steps: Any) -> jax.Array:
+    """Whether a random disturbance doubles again, within `steps` steps, after its first decay.
+
+    Its size is the energy norm of one step's change, which mutes the slow modes that hardly decay.
+    """
+    prepared = method._prepare(system, solves, dt)
+
+    def step(_: Any, states: Any) -> Any:
+        return states[1], method._step(system, prepared, states[1], dt, dt)
+
+    def block(carry: Any) -> Any:
+        done, state, rise = carry
+        before, state = jax.lax.fori_loop(0, _BLOCK, step, (state, state))
+        old, new = method._fields(before, dt), method._fields(state, dt)
+        change = Fields(new.z - old.z, new.v - old.v)
+        energy = jnp.abs(system.energy(change))
+        gain = jnp.log(energy) / 2
+        if not system.symmetric:  # what advection itself adds is no instability
+            supply = -vectors.dot(change.v, system.apply(v=change.v))
+            gain -= _BLOCK * dt * jnp.maximum(supply, 0) / (2 * energy)
+        gain = jnp.where(energy == 0, -jnp.inf, gain)
+        rise = jnp.maximum(rise + jnp.where(done < _SETTLING, 0 * jnp.maximum(gain, 0), gain), 0)
+        scale = jnp.where(energy == 0, 0, jax.lax.rsqrt(energy))
+        return done + _BLOCK, jax.tree.map(lambda x: scale * x, state), rise
+
+    def calm(rise: jax.Array) -> jax.Array:
+        return rise < math.log(2)
+
+    start = 0, _random_state(method, system, dt), jnp.zeros_like(dt)
+    return ~calm(jax.lax.while_loop(lambda c: (c[0] < steps) & calm(c[2]), block, start)[2])
+
+
+def _random_state(method: Method, system: System, dt: jax.Array) -> Any:
+    """Unrelated levels, with about the same energy at every node."""
+    diagonal = system.diagonal(method._weights(dt))
+    on_surface = diagonal.surface + jnp.abs(system.coupling.surface_values(diagonal.bulk))
+    scale = Pair(
+        jnp.where(system.coupling.interior, jax.lax.rsqrt(diagonal.bulk), 0),
+        jnp.where(system.free.surface, jax.lax.rsqrt(on_surface), 0),
+    )
+
+    def draw(seed: jax.Array) -> Pair:
+        return system.coupling.join(*(vectors.noise(s, seed) * s for s in jax.tree.leaves(scale)))
+
+    count = method._start_steps + 2
+    drawn = jax.lax.map(draw, jnp.arange(count))
+    z = [jax.tree.map(lambda x, i=i: x[i], drawn) for i in range(count)]
+    return method._init([Fields(level, (1 / dt) * z[0]) for level in z[1:]])

@@ -1,0 +1,74 @@
+"""A run taken in parts, on one factorisation and one compiled loop."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._model.pair import Fields
+from .planning import Plan
+from .saving import Sample, Snapshot
+from .stepper import Carry, Job, Stepper
+
+LONGEST_PART = 512
+
+
+class Run:
+    """`step` counts the steps handed out so far, which at first lags behind the start-up."""
+
+    def __init__(self, plan: Plan, carry: Carry | None = None) -> None:
+        self.course, self._diagnosis = plan.course, plan.diagnosis
+        self._stepper, self.carry, self._levels, samples = _open(plan.job, carry)
+        self._samples = jax.device_get(samples)
+        self.step = self._first = 0 if carry is None else int(carry.step)
+        self._ahead = int(self.carry.step)
+        self._diagnosis.raise_if_failed(self.carry.watch.failed_at)
+
+    @property
+    def resumable(self) -> bool:
+        """Whether `carry` is the state at `step`."""
+        return self.step >= self._ahead
+
+    def first_sample(self) -> Sample:
+        return jax.tree.map(lambda x: x[:1], self._samples)
+
+    def advance(self, count: int) -> Sample:
+        """Take at least one and at most `count` steps. Raises an error if the run blows up."""
+        if not self.resumable:
+            count, done = min(count, self._ahead - self.step), self.step - self._first + 1
+            self.step += count
+            return jax.tree.map(lambda x: x[done : done + count], self._samples)
+        count = min(count, LONGEST_PART, self.course.last - self.step)
+        carry, samples = _march(self._stepper, self.carry, np.int32(count))
+        self._diagnosis.raise_if_failed(carry.watch.failed_at)
+        self.carry, self.step = carry, self.step + count
+        return jax.tree.map(lambda x: np.asarray(x)[:count], samples)
+
+    def snapshot(self) -> Snapshot:
+        level = np.int32(self.step - self._first if self.step <= self._ahead else -1)
+        arguments = self._stepper, self.carry, self._levels, level, np.int32(self.step)
+        return jax.device_get(_snapshot(*arguments))
+
+
+@jax.jit
+def _open(job: Job, carry: Carry | None) -> tuple[Stepper, Carry, Fields, Sample]:
+    stepper = job.stepper()
+    carry, levels = job.begin(stepper) if carry is None else job.resume(stepper, carry)
+    return stepper, carry, levels, jax.lax.map(stepper.sample, levels)
+
+
+@jax.jit
+def _march(stepper: Stepper, carry: Carry, count: Any) -> tuple[Carry, Sample]:
+    return stepper.march(carry, np.int32(0), count, LONGEST_PART)
+
+
+@jax.jit
+def _snapshot(stepper: Stepper, carry: Carry, levels: Fields, level: Any, step: Any) -> Snapshot:
+    """Of one of the start-up's levels, or of `carry` if `level` is negative."""
+    fields = jax.tree.map(partial(_either, level), levels, stepper.fields(carry))
+    return stepper.snapshot(step, fields)
+
+
+def _either(level: jax.Array, levels: jax.Array, latest: jax.Array) -> jax.Array:
+    return jax.numpy.where(level < 0, latest, levels[level])
