@@ -56,13 +56,13 @@ def grows(method: Method, system: System, solves: Solves, dt: jax.Array, steps: 
     """
     prepared = method._prepare(system, solves, dt)
 
-    def step(_: Any, states: Any) -> Any:
-        return states[1], method._step(system, prepared, states[1], dt, dt)
+    def step(_: Any, carry: Any) -> Any:
+        return method._fields(carry[1], dt), method._step(system, prepared, carry[1], dt, dt)
 
     def block(carry: Any) -> Any:
         done, state, rise = carry
-        before, state = jax.lax.fori_loop(0, _BLOCK, step, (state, state))
-        old, new = method._fields(before, dt), method._fields(state, dt)
+        old, state = jax.lax.fori_loop(0, _BLOCK, step, (method._fields(state, dt), state))
+        new = method._fields(state, dt)
         change = Fields(new.z - old.z, new.v - old.v)
         energy = jnp.abs(system.energy(change))
         gain = jnp.log(energy) / 2

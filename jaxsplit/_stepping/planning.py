@@ -49,10 +49,6 @@ def fresh_course(
     return Course(host, method, t_start, (t_end - t_start) / steps, 0, steps, t_end)
 
 
-def clock(origin: float, dt: float, last: int, dtype: Any) -> Clock:
-    return Clock(np.asarray(origin, dtype), np.asarray(dt, dtype), np.int32(last))
-
-
 def plan(
     space: Space, problem: Problem, course: Course, save: Save, linear_solver: Any, dtype: Any
 ) -> Plan:

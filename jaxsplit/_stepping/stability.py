@@ -20,13 +20,13 @@ from .planning import require_method
 from .solver_choice import direct_speedup, solves
 
 # The limit moves by no more than an iterative solver's error.
-_TOLERANCE = 1e-4
-_BRACKET = 1.05
+_TOLERANCE = 1e-3
+_BRACKET = 1.08
 # Just beyond the limit, growth can be too slow to see in any affordable number of steps.
 MARGIN = 0.88
 _SHORT_TRIAL = 128
-# A factorisation must be this much faster to pay for its compilation.
-_WORTH_FACTORISING = 4
+# Compiling a factorisation takes as long as solving with it for this many nodes and steps.
+_COMPILATION = 1e8
 
 
 def stable_dt(space: Space, problem: Problem, method: Method = PAPER) -> float:
@@ -49,15 +49,16 @@ class Stability:
         unsplit = not nonlinear and not self._host.surface.free.any()
         self._unlimited = method._always_stable(nonlinear) or unsplit
         self._model = model if self._unlimited else linearised(model)
-        self._long_trial = int(np.clip(3e7 / len(space.points), 1500, 8000))
+        self._long_trial = int(np.clip(1.5e7 / len(space.points), 1500, 8000))
 
     def holds_at(self, dt: float, steps: float = math.inf) -> bool:
         """Whether no growth shows within `steps` steps, or within as many as are affordable."""
         if self._unlimited:
             return True
         host, model, method = self._host, self._model, self._method
-        direct = direct_speedup(host, model, method, dt, _TOLERANCE) > _WORTH_FACTORISING
         steps = max(_SHORT_TRIAL, min(steps, self._long_trial))
+        speedup = direct_speedup(host, model, method, dt, _TOLERANCE)
+        direct = (speedup - 1) * steps * len(host.interior) > _COMPILATION
         chosen = solves(host, method, direct, _TOLERANCE)
         return not grows(method, model.system, chosen, np.float64(dt), np.int32(steps))
 
@@ -68,16 +69,16 @@ class Stability:
         tiny, medium = fastest / 100, self._long_trial // 4
         if not self.holds_at(tiny, medium):
             return 0.0
-        high = fastest
+        high = 2.5 * fastest
         while self.holds_at(high, _SHORT_TRIAL if high < slowest else medium):
             if high > 100 * slowest:
                 return math.inf
             high *= 2.5
         # Short trials are cheap but miss slow growth, so long ones have the last word.
-        for steps, factor in ((medium, 2.5), (self._long_trial, _BRACKET**0.5)):
-            low = high / max(factor, _BRACKET)
+        for steps, factor in ((_SHORT_TRIAL, 2.5), (self._long_trial, _BRACKET)):
+            low = high / factor
             while not self.holds_at(low, steps):
-                low, high, factor = low / factor**2, low, min(factor**2, 2.5)
+                low, high, factor = low / factor, low, min(factor**1.5, 2.5)
                 if low < tiny:
                     return 0.0
             while high > 1.001 * _BRACKET * low:
