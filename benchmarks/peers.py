@@ -71,7 +71,9 @@ class Matrices:
         self.surface = [f.assemble(surface).tocsr()[rim][:, rim] for f in (_mass, _tangential)]
 
     def probes(self, mesh, points):
-        grid = skfem.MeshTri(np.ascontiguousarray(mesh.points.T), np.ascontiguousarray(mesh.cells.T))
+        grid = skfem.MeshTri(
+            np.ascontiguousarray(mesh.points.T), np.ascontiguousarray(mesh.cells.T)
+        )
         return skfem.Basis(grid, grid.elem()).probes(np.transpose(points)).tocsr()[:, self.order]
 
     def unordered(self, values):

@@ -58,7 +58,9 @@ def _iterate(shared: Any, arrays: Any) -> jax.Array:
 
     def local(pattern: Pattern, values: jax.Array, b: jax.Array) -> jax.Array:
         def improve(older: jax.Array, x: jax.Array, weights: jax.Array, pair: Any) -> jax.Array:
-            weight = jax.lax.dynamic_index_in_dim(weights, pair, 0, False, allow_negative_indices=False)
+            weight = jax.lax.dynamic_index_in_dim(
+                weights, pair, 0, False, allow_negative_indices=False
+            )
             base = older + weight * (kept * x + b - older)
             return pattern.add_off_diagonal(base, values, x, -weight)
 

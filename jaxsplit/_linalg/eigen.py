@@ -60,7 +60,9 @@ def _rayleigh_ritz(stiffness: jax.Array, mass: jax.Array) -> tuple[jax.Array, ja
     lengths = jnp.diag(stiffness)
     unit = jnp.where(lengths > 0, jax.lax.rsqrt(lengths), 0)
     sizes, directions = jnp.linalg.eigh(stiffness * jnp.outer(unit, unit))
-    whiten = unit[:, None] * directions * jnp.where(sizes > _DEPENDENT, jax.lax.rsqrt(sizes), 0)[None]
+    whiten = (
+        unit[:, None] * directions * jnp.where(sizes > _DEPENDENT, jax.lax.rsqrt(sizes), 0)[None]
+    )
     reciprocals, mix = jnp.linalg.eigh(einsum("ai,ab,bj->ij", whiten, mass, whiten))
     mix = einsum("ai,ij->aj", whiten, mix) * jax.lax.rsqrt(jnp.abs(reciprocals))[None]
     return 1 / reciprocals[::-1], mix[:, ::-1]

@@ -71,7 +71,9 @@ def starts(counts: np.ndarray) -> np.ndarray:
     return np.cumsum(counts) - counts
 
 
-def rank_within(bucket: np.ndarray, order: np.ndarray, buckets: int) -> tuple[np.ndarray, np.ndarray]:
+def rank_within(
+    bucket: np.ndarray, order: np.ndarray, buckets: int
+) -> tuple[np.ndarray, np.ndarray]:
     """Each item's place among those of its bucket, following `order`; and each bucket's size."""
     order = order[np.argsort(bucket[order], kind="stable")]
     filled, rank = np.bincount(bucket, minlength=buckets), np.empty(len(bucket), int)

@@ -85,23 +85,34 @@ class Pattern(eqx.Module):
             terms = partial(self._sum_windows, values, x, height)
             loops = 0 if width <= _MOST_UNROLLED else (width - 1) // _LOOP_WIDTH
             looped = loops * _LOOP_WIDTH
-            total = terms(first + looped * height, width - looped) if width else jnp.zeros((), x.dtype)
+            total = (
+                terms(first + looped * height, width - looped) if width else jnp.zeros((), x.dtype)
+            )
             if loops:
                 firsts = first + jnp.arange(loops, dtype=jnp.int32) * _LOOP_WIDTH * height
                 total = jax.lax.scan(partial(_accumulate, terms), total, firsts)[0]
             pieces.append(base[strips] + factor * total)
         if not len(self.overflow_rows):
             return jnp.concatenate(pieces)
-        overflow = values[-len(self.overflow_rows) :] * take(self._with_halo(x), self.overflow_columns)
-        place = jax.lax.div(self.overflow_rows, jnp.int32(self.structure.strip)), self.overflow_rows & (self.structure.strip - 1)
-        return jnp.concatenate(pieces).at[place].add(
-            factor * overflow, mode="promise_in_bounds", wrap_negative_indices=False
+        overflow = values[-len(self.overflow_rows) :] * take(
+            self._with_halo(x), self.overflow_columns
+        )
+        place = (
+            jax.lax.div(self.overflow_rows, jnp.int32(self.structure.strip)),
+            self.overflow_rows & (self.structure.strip - 1),
+        )
+        return (
+            jnp.concatenate(pieces)
+            .at[place]
+            .add(factor * overflow, mode="promise_in_bounds", wrap_negative_indices=False)
         )
 
     def row_of_slots(self, y: jax.Array) -> jax.Array:
         """Per slot, the entry of `y` in its row."""
         in_strips, ones = self.in_strips(y), (1,) * y.ndim
-        tiles = (jnp.tile(in_strips[strips], (w, *ones)) for strips, _, w in self.structure.blocks())
+        tiles = (
+            jnp.tile(in_strips[strips], (w, *ones)) for strips, _, w in self.structure.blocks()
+        )
         flat = (jax.lax.collapse(tile, 0, 2) for tile in tiles)
         return jnp.concatenate([y, *flat, take(y, self.overflow_rows)])
 
@@ -110,7 +121,9 @@ class Pattern(eqx.Module):
         seen = jax.lax.collapse(self._through(x, self.windows[:-1]), 0, 2)
         return jnp.concatenate([x, seen, take(self._with_halo(x), self.overflow_columns)])
 
-    def _sum_windows(self, values: jax.Array, x: jax.Array, height: int, first: Any, count: int) -> jax.Array:
+    def _sum_windows(
+        self, values: jax.Array, x: jax.Array, height: int, first: Any, count: int
+    ) -> jax.Array:
         part = partial(jax.lax.dynamic_slice_in_dim, allow_negative_indices=False)
         strip, rows = self.structure.strip, self.structure.rows
 

@@ -51,7 +51,11 @@ def choose_solvers(
     direct = isinstance(wanted, Direct)
     if wanted is None:
         direct = direct_speedup(host, model, method, dt, tolerance) > 1
-    main = Solves({}, tolerance) if isinstance(wanted, Chebyshev) else solves(host, method, direct, tolerance)
+    main = (
+        Solves({}, tolerance)
+        if isinstance(wanted, Chebyshev)
+        else solves(host, method, direct, tolerance)
+    )
     # For a few steps, conjugate gradients beat a second factorisation. BiCGStab is less sure.
     system, coupled = model.system, method._blocks[0] == "coupled"
     factorise_start = direct and method._start_steps and not system.symmetric

@@ -102,7 +102,9 @@ def _rates(system: System) -> tuple[jax.Array, jax.Array]:
         system.diagonal(Weights(**{name: 1.0})) for name in ("mass", "damping", "stiffness")
     )
     slope = system.source_slope(jnp.zeros(()), system.zeros())
-    explicit = jax.tree.map(lambda s, r: jnp.sqrt(-s * r).max(), slope, system.response(Weights(1.0)))
+    explicit = jax.tree.map(
+        lambda s, r: jnp.sqrt(-s * r).max(), slope, system.response(Weights(1.0))
+    )
     rates = jnp.sqrt(stiffness.bulk / mass.bulk) + jnp.abs(damping.bulk) / mass.bulk
     rates = jnp.where(mass.bulk > 0, rates, 0)
     fastest = jnp.max(jnp.array([rates.max(), explicit.bulk, explicit.surface]))

@@ -1,0 +1,1 @@
+"""The numerical experiments behind `jaxsplit reproduce`."""
