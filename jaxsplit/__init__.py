@@ -1,6 +1,14 @@
+"""Differentiable simulation and calibration of waves with kinetic boundary conditions."""
+
+from ._calibration.calibrate import calibrate
+from ._calibration.fit import Fit
+from ._calibration.measurements import Measurements
+from ._calibration.misfit import Misfit
+from ._calibration.regularization import Smoothness, TotalVariation
 from ._errors import InputError, JaxsplitWarning, SimulationError
 from ._linalg.options import Chebyshev, Direct
 from ._mesh.mesh import Mesh
+from ._model.modes import Modes, natural_modes
 from ._model.problem import Coefficients, PointSource, Problem
 from ._model.signals import GaussianPulse, Ricker, SampledSignal, ToneBurst
 from ._space.space import Space, discretize
@@ -12,4 +20,39 @@ from ._stepping.saving import Save
 from ._stepping.solution import Solution
 from ._stepping.solve import solve
 from ._stepping.stability import stable_dt
-from ._model.modes import Modes, natural_modes
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "BDF2",
+    "Chebyshev",
+    "Coefficients",
+    "CrankNicolson",
+    "Direct",
+    "Fit",
+    "GaussianPulse",
+    "ImexCrankNicolson",
+    "InputError",
+    "JaxsplitWarning",
+    "Measurements",
+    "Mesh",
+    "Misfit",
+    "Modes",
+    "PointSource",
+    "Problem",
+    "Ricker",
+    "SampledSignal",
+    "Save",
+    "SimulationError",
+    "Smoothness",
+    "Solution",
+    "Space",
+    "Splitting",
+    "ToneBurst",
+    "TotalVariation",
+    "calibrate",
+    "discretize",
+    "natural_modes",
+    "solve",
+    "stable_dt",
+]

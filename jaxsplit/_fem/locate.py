@@ -75,8 +75,7 @@ def interpolation_weights(nodes: Any, degree: int, points: Any, xp: Any) -> Any:
 def _affine(corners: Any, point: Any, xp: Any) -> tuple[Any, Any]:
     edges = xp.swapaxes(corners[..., 1:, :] - corners[..., :1, :], -1, -2)
     gradients = inverse_and_determinant(edges, xp)[0]
-    offset = point - corners[..., 0, :]
-    offset = offset.reshape((1,) * (gradients.ndim - offset.ndim - 1) + offset.shape)
+    offset = (point[None] if point.ndim == 1 else point) - corners[..., 0, :]
     reference = (gradients * offset[..., None, :]).sum(axis=-1)
     first = 1 - reference.sum(axis=-1, keepdims=True)
     return xp.concatenate([first, reference], axis=-1), gradients

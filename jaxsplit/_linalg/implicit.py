@@ -23,6 +23,9 @@ class LinearSolve(eqx.Module):
     symmetric: bool = eqx.field(static=True)
 
     def __call__(self, b: Any) -> Any:
+        if len(jax.tree.leaves(b)) > 1:
+            # JAX fails where only some leaves have a tangent. After a barrier, all or none do.
+            b = jax.lax.optimization_barrier(b)
         return jax.lax.custom_linear_solve(
             lambda x: self.product(x),
             b,

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._errors import SimulationError, whole_number
+from .._limits import device_memory
 from .._linalg import vectors
 from .._linalg.eigen import lowest_eigenvectors
 from .._space.blocks import factor_bytes, fronts_of
 from .._space.space import Space
-from .._limits import device_memory
 from .binding import Model, bind
 from .pair import Pair
 from .problem import Coefficients, Problem

@@ -13,8 +13,8 @@ from .._linalg.chebyshev import polynomial
 from .._linalg.fronts import Fronts
 from .._linalg.implicit import Inverse, LinearSolve
 from .._linalg.krylov import Krylov
-from .._linalg.multifrontal import factorise
 from .._linalg.matrix import Matrix
+from .._linalg.multifrontal import factorise
 from .._linalg.vectors import epsilon
 from .._space.blocks import Block
 from .._space.geometry import Trace

@@ -112,11 +112,11 @@ def discretize(
         entries * _BYTES_PER_ENTRY,
         "Use a coarser mesh, a lower degree or less surface_refinement.",
     )
-    grid = _device_grid(devices)
+    grid = device_grid(devices)
     return Space(Discretisation(mesh, boundary, degree, refinement, surface_degree, grid))
 
 
-def _device_grid(devices: Any) -> jax.sharding.Mesh | None:
+def device_grid(devices: Any) -> jax.sharding.Mesh | None:
     if devices is None:
         return None
     listed = list(np.ravel(np.array(devices, object)))

@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 
 from .._linalg import vectors
+from .._model.binding import Model
 from .._model.forcing import Forcing
 from .._model.pair import Fields, Pair
-from .._model.binding import Model
 from .._model.solves import Solves
 from .._model.system import System
 from .methods.base import Method

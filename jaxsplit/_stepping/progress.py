@@ -1,9 +1,19 @@
 """Progress bars, on standard error."""
 
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from rich.console import Console
-from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
+from rich.progress import (
+    BarColumn,
+    MofNCompleteColumn,
+    Progress,
+    SpinnerColumn,
+    TextColumn,
+    TimeElapsedColumn,
+    TimeRemainingColumn,
+)
 
 _running: list[Progress] = []
 
@@ -17,6 +27,21 @@ def progress_bar(disable: bool = False) -> Progress:
         console=Console(stderr=True),
         disable=disable,
     )
+
+
+@contextmanager
+def status_line(wanted: bool | None) -> Iterator[Callable[[str], None]]:
+    """A function that shows what is going on. `None` shows it only where a line can be redrawn."""
+    console = Console(stderr=True, markup=False, highlight=False)
+    if wanted is False or not (console.is_terminal or console.is_jupyter):
+        yield console.print if wanted else lambda text: None
+        return
+    text = TextColumn("{task.description}", markup=False)
+    with Progress(
+        SpinnerColumn(), text, TimeElapsedColumn(), console=console, transient=True
+    ) as line:
+        task = line.add_task("")
+        yield lambda text: line.update(task, description=text)
 
 
 def report(before: Any, done: Any, total: Any) -> None:

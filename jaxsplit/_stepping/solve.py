@@ -70,7 +70,9 @@ def solve(
     steps = course.last - course.first
     _require_room(space, job, steps, save.every, dtype)
     every = None if save.every is None else min(int(save.every), steps)
-    carry, samples, snapshots = _run(job, earlier, steps, every, bool(checkpoint), bool(progress))
+    carry, samples, snapshots = run_job(
+        job, earlier, steps, every, bool(checkpoint), bool(progress)
+    )
 
     failed_at = carry.watch.failed_at
     if throw and is_concrete(failed_at):
@@ -142,7 +144,7 @@ def _require_room(space: Space, job: Job, steps: int, every: int | None, dtype: 
 
 
 @partial(jax.jit, static_argnums=(2, 3, 4, 5))
-def _run(
+def run_job(
     job: Job, earlier: Any, steps: int, every: int | None, checkpoint: bool, progress: bool
 ) -> tuple[Carry, Sample, Snapshot]:
     job = job.opaque()

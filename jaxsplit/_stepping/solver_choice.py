@@ -6,8 +6,8 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from .._limits import device_memory, require_device_memory
 from .._errors import InputError, shorten
+from .._limits import device_memory, require_device_memory
 from .._linalg.options import Chebyshev, Direct
 from .._model.binding import Model
 from .._model.solves import Solves

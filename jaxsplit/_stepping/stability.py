@@ -15,10 +15,13 @@ from .._model.values import float_type, is_concrete
 from .._space.space import Space
 from .growth import grows, linearised
 from .methods.base import Method
-from .methods.splitting import PAPER
+from .methods.crank_nicolson import CrankNicolson
+from .methods.splitting import PAPER, Splitting
 from .planning import require_method
 from .solver_choice import direct_speedup, solves
 
+# What is tried, in this order, where no method is named.
+FALLBACKS = (PAPER, Splitting(sequential=True, implicit_layer=True), CrankNicolson())
 # The limit moves by no more than an iterative solver's error.
 _TOLERANCE = 1e-3
 _BRACKET = 1.08

@@ -1,0 +1,1 @@
+"""Fitting coefficients and sources to measurements."""

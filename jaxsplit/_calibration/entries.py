@@ -1,0 +1,105 @@
+"""The numbers in a `Problem` by name, such as "bulk.beta.steel" or "args.position.0"."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._errors import InputError, real_array, shorten, suggest
+from .._model.materials import DEFAULT, NAMES
+from .._model.problem import Problem
+from .._model.values import is_concrete
+
+COEFFICIENTS = tuple(f"{side}.{name}" for side in ("bulk", "surface") for name in NAMES)
+
+
+def canonical(name: str) -> str:
+    """Indices may be written as in Python: args.position[0]."""
+    return re.sub(r"\[([0-9]+)\]", r".\1", name)
+
+
+def read(problem: Problem, name: str) -> np.ndarray | None:
+    """The value of that name, if the problem has one."""
+    leaves = _flatten(problem)[0]
+    place = _place(leaves, name)
+    if place is None:
+        return None
+    if not is_concrete(leaves[place[0]]):
+        raise InputError(f"The starting value of {name} is traced. Give a concrete number.")
+    return np.asarray(real_array(name, leaves[place[0]])[place[1]])
+
+
+def replaced(problem: Problem, values: Mapping[str, Any]) -> Problem:
+    """The problem with those of `values` that it has a place for."""
+    leaves, tree = _flatten(problem)
+    for name, value in values.items():
+        if (place := _place(leaves, name)) is not None:
+            key, index = place
+            leaves[key] = jnp.asarray(leaves[key], float).at[index].set(value) if index else value
+    return tree.unflatten(leaves.values())
+
+
+def with_part(problem: Problem, name: str) -> Problem:
+    """If `name` is a coefficient's value on a part that has none of its own yet, add one."""
+    side, _, rest = name.partition(".")
+    coefficient, _, part = rest.partition(".")
+    if f"{side}.{coefficient}" not in COEFFICIENTS or not part:
+        return problem
+    old = getattr(getattr(problem, side), coefficient)
+    parts = old if isinstance(old, Mapping) else {DEFAULT: old}
+    if part in parts or not _is_numeric(parts.get(DEFAULT)) or np.ndim(parts[DEFAULT]):
+        return problem
+    new = {**parts, part: parts[DEFAULT]}
+    return eqx.tree_at(lambda p: getattr(getattr(p, side), coefficient), problem, new)
+
+
+def missing(problem: Problem, name: str) -> InputError:
+    known = [key for key, leaf in _flatten(problem)[0].items() if _is_numeric(leaf)]
+    if name in COEFFICIENTS:
+        parts = [key for key in known if key.startswith(f"{name}.")]
+        remedy = f"Name its parts: {shorten(parts, 200)}." if parts else "Start it from a number."
+        return InputError(f"unknowns: {name} is not a single number or an array. {remedy}")
+    return InputError(
+        f"unknowns: the problem has no number named {shorten(name)}. {suggest(name, known)}"
+    )
+
+
+def _flatten(problem: Problem) -> tuple[dict[str, Any], Any]:
+    pairs, tree = jax.tree.flatten_with_path(problem, _is_numeric)
+    leaves: dict[str, Any] = {}
+    for path, leaf in pairs:
+        name = jax.tree_util.keystr(path, simple=True, separator=".")
+        if name in leaves:
+            raise InputError(f"Two entries of the problem are both called {name}. Rename one.")
+        leaves[name] = leaf
+    return leaves, tree
+
+
+def _is_numeric(value: Any) -> bool:
+    if type(value) in (list, tuple):
+        return bool(value) and all(
+            _is_numeric(x) and getattr(x, "ndim", 0) == 0 and type(x) not in (list, tuple)
+            for x in value
+        )
+    if isinstance(value, np.ndarray | np.number | jax.Array):
+        return any(jnp.issubdtype(value.dtype, kind) for kind in (jnp.floating, jnp.integer))
+    return type(value) in (int, float)
+
+
+def _place(leaves: Mapping[str, Any], name: str) -> tuple[str, tuple[int, ...]] | None:
+    """The leaf, and an index into it."""
+    index: tuple[int, ...] = ()
+    while name not in leaves:
+        name, _, last = name.rpartition(".")
+        if not re.fullmatch("[0-9]{1,9}", last):
+            return None
+        index = (int(last), *index)
+    if not _is_numeric(leaves[name]):
+        return None
+    shape = (len(leaves[name]),) if type(leaves[name]) in (list, tuple) else np.shape(leaves[name])
+    fits = len(index) <= len(shape) and all(i < n for i, n in zip(index, shape, strict=False))
+    return (name, index) if fits else None
