@@ -1,5 +1,6 @@
 """The numbers in a `Problem` by name, such as "bulk.beta.steel" or "args.position.0"."""
 
+import dataclasses
 import re
 from collections.abc import Mapping
 from typing import Any
@@ -15,6 +16,12 @@ from .._model.problem import Problem
 from .._model.values import is_concrete
 
 COEFFICIENTS = tuple(f"{side}.{name}" for side in ("bulk", "surface") for name in NAMES)
+
+
+class ReadsArgs(eqx.Module):
+    """A function that is not handed `Problem.args`, and so holds a copy, kept up to date."""
+
+    args: Any
 
 
 def canonical(name: str) -> str:
@@ -40,7 +47,11 @@ def replaced(problem: Problem, values: Mapping[str, Any]) -> Problem:
         if (place := _place(leaves, name)) is not None:
             key, index = place
             leaves[key] = jnp.asarray(leaves[key], float).at[index].set(value) if index else value
-    return tree.unflatten(leaves.values())
+    args = tree.unflatten(leaves.values()).args
+    return tree.unflatten(
+        dataclasses.replace(leaf, args=args) if isinstance(leaf, ReadsArgs) else leaf
+        for leaf in leaves.values()
+    )
 
 
 def with_part(problem: Problem, name: str) -> Problem:
@@ -69,7 +80,9 @@ def missing(problem: Problem, name: str) -> InputError:
 
 
 def _flatten(problem: Problem) -> tuple[dict[str, Any], Any]:
-    pairs, tree = jax.tree.flatten_with_path(problem, _is_numeric)
+    pairs, tree = jax.tree.flatten_with_path(
+        problem, lambda x: _is_numeric(x) or isinstance(x, ReadsArgs)
+    )
     leaves: dict[str, Any] = {}
     for path, leaf in pairs:
         name = jax.tree_util.keystr(path, simple=True, separator=".")

@@ -52,7 +52,7 @@ def gauss_newton(
         matrix = np.vstack([last.jacobian, tethers])
         if window.tether:  # only a stage on the way
             gain = bounded_step(objective, last.y, tethered(last), matrix).gain
-            converged = gain <= max(0.2 * last.misfit, 0.01 * window.tether**2)
+            converged = gain <= max(0.05 * last.misfit, 0.01 * window.tether**2)
         else:
             converged = is_minimum(objective, last)
         if converged:

@@ -1,7 +1,6 @@
 """The misfit as optimisers see it: in unit-free coordinates, and up to a chosen time."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -49,7 +48,6 @@ class Objective:
         self.t_end, self.noise_known = self.predictor.t_end, misfit._data[0].noise is not None
         self.blow_ups = 0
         self._evaluate, self._latest = misfit._evaluate, list[Point]()
-        self._forward = jax.jit(self._with_jacobian)
         self._reverse = jax.jit(jax.value_and_grad(self.traced, has_aux=True))
 
     def window(self, until: float, anchor: np.ndarray) -> Window:
@@ -64,7 +62,7 @@ class Objective:
             if point.until >= until and np.allclose(point.y, y, rtol=0, atol=1e-14):
                 return self._cut(point, until)
         clock = self.predictor.clock(until, refinement)
-        results = jax.device_get(self._forward(self.arrays, self.unknowns.at(y), clock))
+        results = jax.device_get(self._with_jacobian(self.unknowns.at(y), clock))
         jacobian, (residuals, predictions) = results
         if not np.isfinite(jacobian).all():
             residuals = residuals * np.nan
@@ -104,13 +102,14 @@ class Objective:
         floor = 1e-14 * np.sum(observed.weighted[inside] ** 2)
         return max(squares, floor, 1e-300) / max(1, inside.sum())
 
-    def _with_jacobian(self, arrays: Any, vector: jax.Array, clock: Any) -> Any:
-        def twice(evaluate: Any, vector: jax.Array) -> Any:
-            results = evaluate(vector)
+    def _with_jacobian(self, vector: np.ndarray, clock: Any) -> Any:
+        """Only the runs inside are compiled, so that later fits of this shape reuse them."""
+
+        def twice(vector: jax.Array) -> Any:
+            results = self._evaluate(self.arrays, vector, clock)
             return results[0], results
 
-        evaluate = partial(self._evaluate, arrays, clock=clock)
-        return jax.jacfwd(partial(twice, evaluate), has_aux=True)(vector)
+        return jax.jacfwd(twice, has_aux=True)(vector)
 
     def _cut(self, point: Point, until: float) -> Point:
         late = np.flatnonzero(self.observations.t > until)

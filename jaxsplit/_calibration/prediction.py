@@ -23,6 +23,8 @@ from .measurements import Measurements
 _FLOAT = np.dtype(np.float64)
 _FEWEST_STEPS = 8
 
+Simulate = Callable[[int, Job], tuple[Sample, jax.Array]]
+
 
 class _Sensing(NamedTuple):
     solvers: Solvers
@@ -74,13 +76,13 @@ class Predictor:
             Job(bind(space, problem, _FLOAT), *each[:2], clock or self.clock(), self.method)
             for problem, each in zip(problems, sensing, strict=True)
         ]
-        simulate = partial(_whole_run, self.steps) if clock is None else partial(_part, self.steps)
+        simulate = _whole_run if clock is None else _part
         return [
-            _interpolated(job.clock, each, *result)
+            _interpolated(job.clock, each.t, each.velocity, *result)
             for job, each, result in zip(jobs, sensing, self._each(simulate, jobs), strict=True)
         ]
 
-    def _each(self, simulate: Callable[[Job], Any], jobs: list[Job]) -> list[Any]:
+    def _each(self, simulate: Simulate, jobs: list[Job]) -> list[Any]:
         """Jobs of one structure share their code, and are spread over the devices."""
         groups: dict[Any, list[int]] = {}
         for index, job in enumerate(jobs):
@@ -89,15 +91,17 @@ class Predictor:
         results = {}
         for members in groups.values():
             if len(members) == 1:
-                results[members[0]] = simulate(jobs[members[0]])
+                results[members[0]] = simulate(self.steps, jobs[members[0]])
                 continue
-            stacked = _mapped(simulate, [jobs[index] for index in members], self._devices)
+            stacked = _stacked(
+                simulate, self.steps, [jobs[index] for index in members], self._devices
+            )
             for place, index in enumerate(members):
                 results[index] = jax.tree.map(lambda x, place=place: x[place], stacked)
         return [results[index] for index in range(len(jobs))]
 
 
-def _mapped(simulate: Callable[[Job], Any], jobs: list[Job], devices: Any) -> Any:
+def _stacked(simulate: Simulate, steps: int, jobs: list[Job], devices: Any) -> Any:
     if devices is not None:
         jobs = jobs + jobs[-1:] * (-len(jobs) % devices.size)
     tree, shared, own = jax.tree.structure(jobs[0]), {}, {}
@@ -106,10 +110,16 @@ def _mapped(simulate: Callable[[Job], Any], jobs: list[Job], devices: Any) -> An
             shared[index] = column[0]
         else:
             own[index] = jnp.stack(column)
+    return _mapped(simulate, steps, tree, devices, shared, own)
 
+
+@partial(jax.jit, static_argnums=(0, 1, 2, 3))
+def _mapped(simulate: Simulate, steps: int, tree: Any, devices: Any, shared: Any, own: Any) -> Any:
     def in_turn(shared: dict[int, Any], own: dict[int, Any]) -> Any:
         def one(own: dict[int, Any]) -> Any:
-            return simulate(tree.unflatten([leaf for _, leaf in sorted((shared | own).items())]))
+            return simulate(
+                steps, tree.unflatten([leaf for _, leaf in sorted((shared | own).items())])
+            )
 
         return jax.lax.map(one, own)
 
@@ -128,6 +138,7 @@ def _whole_run(steps: int, job: Job) -> tuple[Sample, jax.Array]:
     return samples, carry.watch.failed_at
 
 
+@partial(jax.jit, static_argnums=0)
 def _part(steps: int, job: Job) -> tuple[Sample, jax.Array]:
     stepper = job.stepper()
     carry, levels = job.begin(stepper)
@@ -137,12 +148,15 @@ def _part(steps: int, job: Job) -> tuple[Sample, jax.Array]:
     return samples, carry.watch.failed_at
 
 
-def _interpolated(clock: Clock, sensing: _Sensing, samples: Sample, failed_at: Any) -> jax.Array:
+@jax.jit
+def _interpolated(
+    clock: Clock, t: Any, velocity: Any, samples: Sample, failed_at: Any
+) -> jax.Array:
     """Cubic polynomials through the four nearest steps."""
     values = samples.sensors
     if samples.sensor_velocity is not None:
-        values = jnp.where(sensing.velocity[None], samples.sensor_velocity, values)
-    position = jnp.clip(sensing.t / clock.dt, 0, clock.last)
+        values = jnp.where(velocity[None], samples.sensor_velocity, values)
+    position = jnp.clip(t / clock.dt, 0, clock.last)
     first = jnp.clip(jnp.floor(position).astype(jnp.int32) - 1, 0, clock.last - 3)
     s = (position - first)[:, None]
     weights = (

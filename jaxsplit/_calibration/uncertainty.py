@@ -82,7 +82,7 @@ class Uncertainty:
         shifts = 4 / 3 * self._to_values * (self._inverse @ (point.residuals - finer.residuals))
         sizes = np.maximum(np.abs(objective.unknowns.at(point.y)), objective.unknowns.scale)
         with np.errstate(invalid="ignore"):
-            excess = np.abs(shifts) / np.maximum(3 * self.stderr, 0.02 * sizes)
+            excess = np.abs(shifts) / np.maximum(3 * self.stderr, 0.01 * sizes)
         if excess.max() > 1:
             worst = excess.argmax()
             yield (

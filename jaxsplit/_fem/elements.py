@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._errors import InputError
-from .._mesh.simplex import shape_functions
+from .._mesh.simplex import shape_functions, subcells
 from .small import inverse_and_determinant
 
 _CHUNK_ENTRIES = 400_000
@@ -50,6 +50,10 @@ class Elements:
         """Ranges of cells whose temporary arrays stay in cache."""
         size = _CHUNK_ENTRIES // self.nodes.shape[1] ** 2
         return (slice(start, start + size) for start in range(0, len(self.nodes), size))
+
+    def straight_cells(self) -> np.ndarray:
+        """Simplices between neighbouring nodes, for pictures: (pieces, dim + 1)."""
+        return self.nodes[:, subcells(self.dim, self.degree)].reshape(-1, self.dim + 1)
 
     def quadrature_points(self) -> np.ndarray:
         """(c, q, d)."""

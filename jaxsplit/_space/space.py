@@ -12,7 +12,7 @@ from .. import _limits
 from .._errors import InputError, require_type, shorten, whole_number
 from .._linalg.sparse import AXIS
 from .._mesh.mesh import Mesh
-from .boundary import split_boundary
+from .boundary import Boundary, split_boundary
 from .discretisation import Discretisation
 from .geometry import Geometry
 
@@ -104,16 +104,22 @@ def discretize(
     surface_degree = whole_number("surface_degree", surface_degree, 1, 3)
     boundary = split_boundary(mesh, dirichlet, neumann)
 
-    surface_cells = len(boundary.kinetic) * 2 ** (refinement * (mesh.dim - 1))
-    entries = len(mesh.cells) * math.comb(degree + mesh.dim, degree) ** 2
-    entries += 3 * surface_cells * math.comb(surface_degree + mesh.dim - 1, surface_degree) ** 2
     _limits.require_memory(
-        f"A space of {len(mesh.cells)} cells and {surface_cells} surface cells",
-        entries * _BYTES_PER_ENTRY,
+        f"A space of {len(mesh.cells)} cells, of degree {degree} with surface_refinement {refinement},",
+        space_bytes(mesh, boundary, degree, refinement, surface_degree),
         "Use a coarser mesh, a lower degree or less surface_refinement.",
     )
     grid = device_grid(devices)
     return Space(Discretisation(mesh, boundary, degree, refinement, surface_degree, grid))
+
+
+def space_bytes(
+    mesh: Mesh, boundary: Boundary, degree: int, refinement: int, surface_degree: int
+) -> int:
+    surface_cells = len(boundary.kinetic) * 2 ** (refinement * (mesh.dim - 1))
+    entries = len(mesh.cells) * math.comb(degree + mesh.dim, degree) ** 2
+    entries += 3 * surface_cells * math.comb(surface_degree + mesh.dim - 1, surface_degree) ** 2
+    return entries * _BYTES_PER_ENTRY
 
 
 def device_grid(devices: Any) -> jax.sharding.Mesh | None:

@@ -1,12 +1,13 @@
 """A run taken in parts, on one factorisation and one compiled loop."""
 
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from .._model.pair import Fields
+from .._model.pair import Fields, Pair
+from .monitor import Watch
 from .planning import Plan
 from .saving import Sample, Snapshot
 from .stepper import Carry, Job, Stepper
@@ -14,10 +15,20 @@ from .stepper import Carry, Job, Stepper
 LONGEST_PART = 512
 
 
+class State(NamedTuple):
+    """All that a run carries from step to step, in users' order."""
+
+    step: Any
+    bulk: np.ndarray  # (vectors, n): z and its differences, or z and v
+    surface: np.ndarray  # (vectors, n_surface)
+    watch: np.ndarray  # the monitor's budget, peak and last size
+
+
 class Run:
     """`step` counts the steps handed out so far, which at first lags behind the start-up."""
 
-    def __init__(self, plan: Plan, carry: Carry | None = None) -> None:
+    def __init__(self, plan: Plan, state: State | None = None) -> None:
+        carry = None if state is None else _restored(plan, state)
         self.course, self._diagnosis = plan.course, plan.diagnosis
         self._stepper, self.carry, self._levels, samples = _open(plan.job, carry)
         self._samples = jax.device_get(samples)
@@ -29,6 +40,13 @@ class Run:
     def resumable(self) -> bool:
         """Whether `carry` is the state at `step`."""
         return self.step >= self._ahead
+
+    def state(self) -> State:
+        host, (state, step, watch) = self.course.host, jax.device_get(self.carry)
+        vectors = jax.tree.leaves(state)
+        bulk = np.array(vectors[::2])[:, host.bulk.layout.position]
+        surface = np.array(vectors[1::2])[:, host.surface.layout.position]
+        return State(step, bulk, surface, np.array(watch[:3]))
 
     def first_sample(self) -> Sample:
         return jax.tree.map(lambda x: x[:1], self._samples)
@@ -49,6 +67,19 @@ class Run:
         level = np.int32(self.step - self._first if self.step <= self._ahead else -1)
         arguments = self._stepper, self.carry, self._levels, level, np.int32(self.step)
         return jax.device_get(_snapshot(*arguments))
+
+
+def _restored(plan: Plan, state: State) -> Carry:
+    host, method = plan.course.host, plan.course.method
+    level = Fields(Pair(0.0, 0.0), Pair(0.0, 0.0))
+    tree = jax.tree.structure(method._init([level] * (method._start_steps + 1)))
+    pairs = zip(
+        map(host.bulk.layout.spread, state.bulk),
+        map(host.surface.layout.spread, state.surface),
+        strict=True,
+    )
+    vectors = tree.unflatten([vector for pair in pairs for vector in pair])
+    return Carry(vectors, np.int32(state.step), Watch(*state.watch, np.int32(-1)))
 
 
 @jax.jit

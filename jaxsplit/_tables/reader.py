@@ -4,6 +4,7 @@ import os
 from array import array
 from collections.abc import Iterable, Iterator
 from itertools import chain
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -168,3 +169,16 @@ def _numbers(
     if footer is not None:
         warn(f"Ignored the text after the numbers, from line {footer.line} on.")
     return lines, np.reshape(values, (len(lines), width))
+
+
+def read_column(file: Path) -> np.ndarray:
+    """One number per line, without a header."""
+    read, values = NumberReader(), array("d")
+    try:
+        for row in rows(split_lines(decode(file.read_bytes(), ())), "\t"):
+            if not row.comment:
+                values.append(read(" ".join(row.cells), row.line))
+        read.require_one_meaning("\t")
+    except InputError as error:
+        raise InputError(f"Data file '{file}': {error}") from None
+    return np.array(values)

@@ -1,0 +1,141 @@
+"""A case file, turned into the library's objects."""
+
+import hashlib
+import json
+import os
+from collections.abc import Collection
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._errors import InputError
+from .._linalg.options import Chebyshev, Direct
+from .._mesh.mesh import Mesh
+from .._model.binding import bind
+from .._model.probes import cells_of
+from .._model.problem import Problem
+from .._space.space import Space, discretize
+from .._stepping.methods import by_name
+from .._stepping.methods.base import Method
+from .._stepping.saving import Save
+from .document import Document
+from .problems import ProblemReader, called_with
+
+_SIZES = {"h", "radius", "inner_radius", "outer_radius", "width", "height", "depth"}
+
+
+class Case:
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.document = Document(path)
+        self.tables = self.document.tables
+        self.dtype = np.dtype(self.tables.solver.precision)
+        self.method, self.linear_solver = self._method(), self._linear_solver()
+        self.mesh = self._mesh()
+        self.sensors = self._sensors()
+
+    @cached_property
+    def space(self) -> Space:
+        mesh, boundary = self.tables.mesh, self.tables.boundary
+        with self.document.at():
+            space = discretize(
+                self.mesh,
+                mesh.degree,
+                mesh.surface_refinement,
+                boundary.dirichlet,
+                boundary.neumann,
+                surface_degree=mesh.surface_degree,
+            )
+        for table in ("sensors", "velocity_sensors"):
+            for name, position in getattr(self.tables.output, table).items():
+                with self.document.at(f"output.{table}.{name}"):
+                    cells_of(space._host, np.array([position]), [f"The sensor {name!r}"])
+        return space
+
+    @cached_property
+    def problem(self) -> Problem:
+        return self.checked(self.reader().problem())
+
+    @property
+    def t_end(self) -> float:
+        if self.tables.time.end is None:
+            raise self.document.error("time.end", "this key is missing. Add it.")
+        return self.tables.time.end
+
+    @property
+    def save(self) -> Save:
+        output, positions = self.tables.output, list(self.sensors.values())
+        velocity = bool(output.velocity_sensors)
+        return Save(None, positions, True, sensor_velocity=velocity, flux=output.flux)
+
+    def reader(self, varied: Collection[str] = ()) -> ProblemReader:
+        return ProblemReader(self.document, self.mesh.dim, varied)
+
+    def checked(self, problem: Problem) -> Problem:
+        with self.document.at():
+            bind(self.space, problem, self.dtype)
+        return problem
+
+    def fingerprint(self) -> str:
+        """Changes with anything that changes a run's files, the contents of data files included."""
+        ignored: Any = {"calibrate": True, "output": {"checkpoint_seconds", "animation"}}
+        keys = self.tables.model_dump(exclude_defaults=True, exclude=ignored)
+        digest = hashlib.sha256(json.dumps({k: v for k, v in keys.items() if v}).encode())
+        parts = [*self.mesh.boundaries.values(), *self.mesh.regions.values()]
+        # Rounded, since another machine may compute a built-in shape's last bits otherwise.
+        points = np.round(self.space.points / self.mesh.h, 3) + 0.0
+        data = (leaf for leaf in jax.tree.leaves(self.problem) if isinstance(leaf, np.ndarray))
+        for array in (points, self.mesh.cells, *parts, *data):
+            digest.update(np.ascontiguousarray(array, "<f8").tobytes())
+        return digest.hexdigest()
+
+    def _mesh(self) -> Mesh:
+        table = self.tables.mesh
+        sizes = table.model_dump(include=_SIZES, exclude_none=True)
+        if table.file is not None and table.shape is None and not sizes:
+            with self.document.at("mesh.file"):
+                mesh = Mesh.read(self.document.file(table.file))
+        elif table.shape is not None and table.file is None:
+            with self.document.at("mesh"):
+                mesh = called_with(getattr(Mesh, table.shape), sizes, f"the shape {table.shape!r}")
+        else:
+            raise self.document.error(
+                "mesh", "give either a file, or a shape with its h and sizes."
+            )
+        reader = ProblemReader(self.document, mesh.dim)
+        for kind in ("boundaries", "regions"):
+            for name, text in getattr(table, kind).items():
+                with self.document.at(key := f"mesh.{kind}.{name}"):
+                    mesh = mesh.with_parts(**{kind: {name: reader.predicate(key, text)}})
+        return mesh
+
+    def _sensors(self) -> dict[str, list[float]]:
+        sensors: dict[str, list[float]] = {}
+        for table in ("sensors", "velocity_sensors"):
+            for name, position in getattr(self.tables.output, table).items():
+                key = f"output.{table}.{name}"
+                if name in sensors or not name.strip():
+                    raise self.document.error(key, "each sensor needs a name of its own.")
+                if len(position) != self.mesh.dim:
+                    raise self.document.error(
+                        key, f"needs {self.mesh.dim} coordinates on this mesh."
+                    )
+                sensors[name] = position
+        return sensors
+
+    def _method(self) -> Method | None:
+        table = self.tables.method
+        if table is None:
+            return None
+        with self.document.at("method"):
+            return by_name()[table.name](**table.model_dump(exclude={"name"}))
+
+    def _linear_solver(self) -> Direct | Chebyshev | None:
+        table = self.tables.solver
+        with self.document.at("solver.tolerance"):
+            if table.name == "chebyshev":
+                return Chebyshev(table.tolerance)
+            if table.tolerance is not None:
+                raise InputError('only applies with name = "chebyshev".')
+        return Direct() if table.name == "direct" else None

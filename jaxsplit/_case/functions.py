@@ -1,0 +1,61 @@
+"""Expressions in the shape of the functions that a `Problem` takes."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from .._calibration.entries import ReadsArgs
+from .expression import Expression
+
+
+def _coordinates(x: Any) -> dict[str, Any]:
+    return {"x": x[0], "y": x[1], "z": x[2] if len(x) > 2 else 0.0}
+
+
+class OfPlace(ReadsArgs):
+    expression: Expression = eqx.field(static=True)
+
+    def __call__(self, x: Any) -> Any:
+        return self.expression(self.args | _coordinates(x), jnp)
+
+
+class Vector(ReadsArgs):
+    components: tuple[Expression, ...] = eqx.field(static=True)
+
+    def __call__(self, x: Any) -> Any:
+        return jnp.array([each(self.args | _coordinates(x), jnp) for each in self.components])
+
+
+class OfTime(ReadsArgs):
+    expression: Expression = eqx.field(static=True)
+
+    def __call__(self, t: Any) -> Any:
+        return self.expression(self.args | {"t": t}, jnp)
+
+
+@dataclass(frozen=True)
+class Source:
+    expression: Expression
+
+    def __call__(self, t: Any, x: Any, u: Any, args: Any) -> Any:
+        return self.expression(args | _coordinates(x) | {"t": t, "u": u}, jnp)
+
+
+@dataclass(frozen=True)
+class Motion:
+    expression: Expression
+
+    def __call__(self, t: Any, x: Any, args: Any) -> Any:
+        return self.expression(args | _coordinates(x) | {"t": t}, jnp)
+
+
+@dataclass(frozen=True)
+class Predicate:
+    expression: Expression
+    args: dict[str, float]
+
+    def __call__(self, x: Any) -> Any:
+        return np.not_equal(self.expression(self.args | _coordinates(x), np), 0)

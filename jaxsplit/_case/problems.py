@@ -1,0 +1,141 @@
+"""From the tables of a case to a `Problem`."""
+
+import inspect
+import re
+from collections.abc import Callable, Collection
+from typing import Any
+
+import numpy as np
+
+from .. import _limits
+from .._errors import InputError, shorten, suggest, warn
+from .._model.materials import NAMES
+from .._model.problem import Coefficients, PointSource, Problem
+from .._model.signals import GaussianPulse, Ricker, SampledSignal, ToneBurst
+from .._tables.reader import read_column, read_table
+from . import functions
+from .document import Document
+from .expression import NAME, RESERVED, Expression, parse
+from .schema import PER_CELL, ExperimentTable, PointSourceTable, SideTable, SignalTable
+
+
+def called_with(function: Callable[..., Any], keys: dict[str, Any], what: str) -> Any:
+    """`function(**keys)` for the keys that are given, with errors in the file's terms."""
+    given = {key: value for key, value in keys.items() if value is not None}
+    wanted = inspect.signature(function).parameters
+    for key in given.keys() - wanted.keys():
+        raise InputError(f"{what} takes no {key}. {suggest(key, wanted)}")
+    for key, parameter in wanted.items():
+        if parameter.default is parameter.empty and key not in given:
+            raise InputError(f"{what} needs the key {key}. Add it.")
+    return function(**given)
+
+
+class ProblemReader:
+    """Parameters in `varied` will be fitted, so expressions keep them as variables."""
+
+    def __init__(self, document: Document, dim: int, varied: Collection[str] = ()) -> None:
+        self._document, self._dim, self._varied = document, dim, set(varied)
+        self._args = dict(document.tables.parameters)
+        for name in self._args:
+            if name in RESERVED or not re.fullmatch(NAME, name):
+                raise document.error(f"parameters.{name}", "this name is taken or is not one word.")
+
+    def problem(self, experiment: ExperimentTable | None = None, key: str = "") -> Problem:
+        """`key` says where the experiment's table is."""
+        tables, own = self._document.tables, experiment or ExperimentTable(data="")
+        for name in own.parameters.keys() - tables.parameters.keys():
+            message = f"not among [parameters]. {suggest(name, tables.parameters)}"
+            raise self._document.error(f"{key}.parameters.{name}", message)
+        self._args = tables.parameters | own.parameters
+        initial, start = (
+            (own.initial, f"{key}.initial") if own.initial else (tables.initial, "initial")
+        )
+        points, strikes = own.point_sources, f"{key}.point_sources"
+        if points is None:
+            points, strikes = tables.point_sources, "point_sources"
+        return Problem(
+            bulk=self._side("bulk", tables.bulk),
+            surface=self._side("surface", tables.surface),
+            u0=self._of_place(f"{start}.u", initial.u),
+            v0=self._of_place(f"{start}.v", initial.v),
+            f_bulk=self._source("bulk.source", tables.bulk.source),
+            f_surface=self._source("surface.source", tables.surface.source),
+            args=self._args,
+            point_sources=[self._point(f"{strikes}.{i}", each) for i, each in enumerate(points)],
+            motion=self._motion("boundary.motion", tables.boundary.motion),
+        )
+
+    def predicate(self, key: str, text: str) -> functions.Predicate:
+        return functions.Predicate(self._parse(key, text, "xyz"), self._args)
+
+    def _parse(self, key: str, formula: Any, variables: str) -> Expression:
+        with self._document.at(key):
+            expression = parse(str(formula), [*variables, *self._args])
+        if self._dim == 2 and "z" in expression.variables:
+            warn(f"{key} uses z, which is 0 on this 2D mesh.")
+        return expression
+
+    def _of_place(self, key: str, formula: Any) -> Any:
+        expression = self._parse(key, formula, "xyz")
+        if expression.variables & {"x", "y", "z", *self._varied}:
+            return functions.OfPlace(self._args, expression)
+        return float(expression(self._args, np))
+
+    def _source(self, key: str, formula: Any) -> functions.Source | None:
+        return (
+            None if formula in (None, 0) else functions.Source(self._parse(key, formula, "txyzu"))
+        )
+
+    def _motion(self, key: str, given: Any) -> Any:
+        if isinstance(given, dict):
+            return {name: self._motion(f"{key}.{name}", value) for name, value in given.items()}
+        return None if given is None else functions.Motion(self._parse(key, given, "txyz"))
+
+    def _side(self, side: str, table: SideTable) -> Coefficients:
+        values = {name: self._coefficient(f"{side}.{name}", getattr(table, name)) for name in NAMES}
+        if table.gamma is None:
+            return Coefficients(**values)
+        if len(table.gamma) != self._dim:
+            raise self._document.error(
+                f"{side}.gamma", f"needs {self._dim} components on this mesh."
+            )
+        components = tuple(self._parse(f"{side}.gamma", each, "xyz") for each in table.gamma)
+        return Coefficients(**values, gamma=functions.Vector(self._args, components))
+
+    def _coefficient(self, key: str, given: Any) -> Any:
+        if isinstance(given, list):
+            return np.array(given, float)
+        if isinstance(given, dict) and list(given) == [PER_CELL]:
+            with self._document.at(key):
+                path = self._document.file(str(given[PER_CELL]))
+                return read_column(_limits.checked_file(path, "data file", _limits.DATA_FILE_BYTES))
+        if isinstance(given, dict):
+            return {name: self._of_place(f"{key}.{name}", value) for name, value in given.items()}
+        return self._of_place(key, given)
+
+    def _point(self, key: str, table: PointSourceTable) -> PointSource:
+        return PointSource(
+            table.position, self._signal(f"{key}.signal", table.signal), table.amplitude
+        )
+
+    def _signal(self, key: str, table: SignalTable) -> Any:
+        def sampled(file: str) -> SampledSignal:
+            samples = read_table(self._document.file(file), None, self._document.tables.time.unit)
+            if len(samples.names) != 1:
+                raise InputError(f"needs one column beside the time, not {shorten(samples.names)}.")
+            return SampledSignal(samples.t, samples.values[:, 0])
+
+        def formula(expression: str) -> functions.OfTime:
+            return functions.OfTime(self._args, self._parse(key, expression, "t"))
+
+        kinds: dict[str, Callable[..., Any]] = {
+            "ricker": Ricker,
+            "gaussian-pulse": GaussianPulse,
+            "tone-burst": ToneBurst,
+            "sampled": sampled,
+            "expression": formula,
+        }
+        with self._document.at(key):
+            keys = table.model_dump(exclude={"kind"})
+            return called_with(kinds[table.kind], keys, f"the kind {table.kind!r}")

@@ -1,0 +1,36 @@
+"""The checkpoint file: NumPy arrays in users' order and a JSON record, without pickles."""
+
+import json
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._errors import InputError
+from .._stepping.run import State
+from .files import replacing
+
+VERSION = 1
+
+
+class Checkpoint(NamedTuple):
+    state: State
+    record: dict[str, Any]
+
+    def write(self, path: Path) -> None:
+        record = np.array(json.dumps(self.record))
+        with replacing(path) as temporary, temporary.open("wb") as file:
+            np.savez(file, version=VERSION, record=record, **self.state._asdict())
+
+    @classmethod
+    def read(cls, path: Path) -> "Checkpoint":
+        try:
+            with path.open("rb") as file, np.load(file, allow_pickle=False) as arrays:
+                if (version := int(arrays["version"])) == VERSION:
+                    state = State(*(arrays[name] for name in State._fields))
+                    return cls(state, json.loads(str(arrays["record"])))
+        except (ValueError, KeyError, EOFError, zipfile.BadZipFile, zlib.error):
+            raise InputError(f"'{path}' is damaged. Start again with --overwrite.") from None
+        raise InputError(f"'{path}' has version {version}, from a newer jaxsplit. Upgrade it.")

@@ -1,0 +1,92 @@
+"""The files of one run, written as it goes."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._case.case import Case
+from .._pictures import overview
+from .._pictures.fields import write_animation
+from .._pictures.style import save
+from .._stepping.run import Run
+from .._stepping.saving import Sample, Snapshot
+from .._stepping.solution import Course
+from .checkpoint import Checkpoint
+from .files import replacing, write_json
+from .paraview import ParaViewSeries
+from .series import Series
+
+CHECKPOINT, SUMMARY = "checkpoint.npz", "summary.json"
+PATTERNS = (
+    *(SUMMARY, CHECKPOINT, "sensors.csv", "energy.csv", "overview.png", "animation.gif"),
+    *ParaViewSeries.patterns("solution"),
+)
+_SPECTRUM_ROWS, _ANIMATED_FRAMES = 2**18, 120
+
+
+class Results:
+    """`record` goes into the summary and the checkpoint. With its `lengths`, a run continues."""
+
+    def __init__(self, folder: Path, case: Case, course: Course, record: dict[str, Any]) -> None:
+        self._folder, self._case, self._course, self.record = folder, case, course, record
+        self.every, lengths = record["every"], record.pop("lengths", [None, None])
+        self._sensors = Series(folder / "sensors.csv", list(case.sensors), lengths[0])
+        self._energy = Series(folder / "energy.csv", ["energy"], lengths[1])
+        self._paraview = ParaViewSeries(folder, "solution", case.space)
+        self._parts = ["bulk", "surface", *(["flux"] if case.save.flux else [])]
+
+    def add_samples(self, last_step: int, samples: Sample) -> None:
+        t = self._course.times(np.arange(last_step + 1 - len(samples.energy), last_step + 1))
+        values, plain = samples.sensors, len(self._case.tables.output.sensors)
+        if samples.sensor_velocity is not None:
+            values = np.hstack([values[:, :plain], samples.sensor_velocity[:, plain:]])
+        self._sensors.append(t, values)
+        self._energy.append(t, samples.energy)
+
+    def add_frame(self, step: int, fields: Snapshot) -> None:
+        parts = {"bulk": {"u": fields.u, "v": fields.v}, "surface": {"p": fields.p}}
+        parts["flux"] = {"flux": fields.flux}
+        self._paraview.write_frame(step, {name: parts[name] for name in self._parts})
+
+    def write_checkpoint(self, run: Run, status: str) -> None:
+        lengths = [self._sensors.secure(), self._energy.secure()]
+        Checkpoint(run.state(), self.record | {"lengths": lengths}).write(self._folder / CHECKPOINT)
+        self.write_summary(run.step, status)
+
+    def write_summary(self, step: int, status: str, **more: Any) -> None:
+        self._paraview.write_index(self._frames(step), self._parts)
+        reached = {"status": status, "t_reached": self._course.times(np.array(step))}
+        write_json(self._folder / SUMMARY, reached | self.record | more)
+
+    def write_pictures(self, last: Snapshot) -> None:
+        case, course = self._case, self._course
+        names = list(case.sensors)[: overview.MOST_SENSORS]
+        figure = overview.draw(
+            case.space,
+            last.u,
+            course.t_end,
+            {name: case.sensors[name] for name in names},
+            self._sensors.envelope(course.last + 1, len(names)),
+            self._sensors.first_rows(_SPECTRUM_ROWS, len(names)),
+            self._energy.envelope(course.last + 1, 1),
+        )
+        with replacing(self._folder / "overview.png") as temporary:
+            save(figure, temporary)
+        if case.tables.output.animation:
+            frames = self._frames(course.last)
+            frames = frames[:: -(-len(frames) // _ANIMATED_FRAMES)]
+            with replacing(self._folder / "animation.gif") as temporary:
+                times = [time for _, time in frames]
+                write_animation(
+                    case.space,
+                    times,
+                    lambda i: self._paraview.read_frame(frames[i][0], "u"),
+                    temporary,
+                )
+
+    def _frames(self, step: int) -> list[tuple[int, float]]:
+        steps = np.arange(0, step + 1, self.every)
+        if step == self._course.last and step % self.every:
+            steps = np.append(steps, step)
+        return list(zip(steps.tolist(), self._course.times(steps).tolist(), strict=True))

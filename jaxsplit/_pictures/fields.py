@@ -1,0 +1,115 @@
+"""Fields in colour: over a 2D body, or on the boundary of a 3D one."""
+
+import os
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.animation import FFMpegWriter, PillowWriter
+from matplotlib.collections import LineCollection, PolyCollection
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+from mpl_toolkits.mplot3d.art3d import Poly3DCollection
+
+from .._errors import InputError
+from .._mesh.simplex import subcells
+from .._space.space import Space
+from .style import new_figure
+
+
+def add_axes(figure: Figure, space: Space, *place: Any) -> Any:
+    return figure.add_subplot(*place, projection="3d" if space.mesh.dim == 3 else None)
+
+
+class FieldPicture:
+    """Values at `space.points`, on a colour scale from −limit to limit."""
+
+    def __init__(self, axes: Any, space: Space, values: Any, limit: float | None = None) -> None:
+        host, points, self._faces = space._host, space.points, None
+        if space.mesh.dim == 2:
+            cells = host.bulk.elements.straight_cells()
+            self.artist = axes.tripcolor(
+                *points.T, cells, values, shading="gouraud", rasterized=True
+            )
+            _add_shapes(
+                axes, LineCollection(points[_boundary(space)], colors="k", linewidths=0.8), points
+            )
+        else:
+            self._faces = _boundary(space)
+            self.artist = Poly3DCollection(points[self._faces], antialiased=False, linewidths=0)
+            _add_shapes(axes, self.artist, points)
+        limit = limit or largest_shown(space, values) or 1.0
+        self.artist.set(cmap="RdBu_r", norm=Normalize(-limit, limit))
+        self.show(values)
+
+    def show(self, values: Any) -> None:
+        values = np.asarray(values)
+        self.artist.set_array(values if self._faces is None else values[self._faces].mean(axis=1))
+
+
+def largest_shown(space: Space, values: Any) -> float:
+    values = np.abs(np.asarray(values))
+    return float(values.max() if space.mesh.dim == 2 else values[space._host.facet_nodes].max())
+
+
+def draw_cell_values(axes: Any, space: Space, side: str, values: np.ndarray) -> Any:
+    """One value per cell or per boundary facet. Of a 3D bulk, the boundary's cells show."""
+    mesh = space.mesh
+    artist: Any
+    if mesh.dim == 2 and side == "bulk":
+        artist = PolyCollection(list(mesh.points[mesh.cells]), antialiased=False)
+    else:
+        facets = space._host.boundary.kinetic if side == "surface" else slice(None)
+        shapes = mesh.points[mesh.boundary_facets[facets]]
+        values = values[facets] if side == "surface" else values[mesh._facet_cell]
+        artist = (
+            LineCollection(list(shapes), linewidths=5)
+            if mesh.dim == 2
+            else Poly3DCollection(shapes)
+        )
+    artist.set_array(values)
+    _add_shapes(axes, artist, mesh.points)
+    return artist
+
+
+def write_animation(
+    space: Space,
+    times: Sequence[float],
+    frame: Callable[[int], Any],
+    path: str | os.PathLike[str],
+    fps: int = 15,
+) -> None:
+    suffix = Path(path).suffix.lower()
+    if suffix != ".gif" and not (suffix == ".mp4" and FFMpegWriter.isAvailable()):
+        raise InputError(
+            f"path must end in .gif, or in .mp4 where ffmpeg is installed, not '{path}'."
+        )
+    figure = new_figure(5.4, 4.5)
+    axes = add_axes(figure, space)
+    # A strike's first peak would leave all later frames pale.
+    limit = np.quantile([largest_shown(space, frame(i)) for i in range(len(times))], 0.75)
+    picture = FieldPicture(axes, space, frame(0), float(limit))
+    figure.colorbar(picture.artist, ax=axes, label="u", extend="both")
+    writer = PillowWriter(fps) if suffix == ".gif" else FFMpegWriter(fps)
+    with writer.saving(figure, Path(path), dpi=80):
+        for index, time in enumerate(times):
+            picture.show(frame(index))
+            axes.set_title(f"t = {time:.4g}")
+            writer.grab_frame()
+            figure.set_layout_engine("none")
+
+
+def _boundary(space: Space) -> np.ndarray:
+    dim = space.mesh.dim
+    return space._host.facet_nodes[:, subcells(dim - 1, space.degree)].reshape(-1, dim)
+
+
+def _add_shapes(axes: Any, shapes: Any, points: np.ndarray) -> None:
+    low, high = points.min(axis=0), points.max(axis=0)
+    margin = 0.03 * (high - low).max()
+    (axes.add_collection if len(low) == 2 else axes.add_collection3d)(shapes)
+    for name, start, end in zip("xyz", low - margin, high + margin, strict=False):
+        axes.set(**{f"{name}lim": (start, end), f"{name}label": name})
+    axes.set_aspect("equal")
+    axes.locator_params(nbins=4)

@@ -1,0 +1,33 @@
+"""What all pictures share. Figures are made without pyplot, so that they need no display."""
+
+import os
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from .._text import printable
+
+
+def new_figure(width: float, height: float) -> Figure:
+    return Figure(figsize=(width, height), dpi=110, layout="constrained")
+
+
+def as_label(name: str) -> str:
+    """Text that Matplotlib shows as it is, instead of reading it as mathematics."""
+    name = printable(name)
+    return (name if len(name) <= 40 else name[:39] + "…").replace("$", r"\$")
+
+
+def legend(axes: Any, lines: Sequence[Any], names: Sequence[str]) -> None:
+    # The texts are set afterwards, since Matplotlib hides labels that start with an underscore.
+    box = axes.legend(lines, ["-"] * len(lines), fontsize="small", loc="upper right")
+    for text, name in zip(box.get_texts(), names, strict=True):
+        text.set_text(as_label(name))
+
+
+def save(figure: Figure, path: str | os.PathLike[str]) -> None:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure.savefig(path)

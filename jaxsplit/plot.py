@@ -1,0 +1,57 @@
+"""Pictures of results. Import this module as `jaxsplit.plot`; it loads Matplotlib."""
+
+import os as _os
+import typing as _typing
+
+import numpy as _np
+from matplotlib.figure import Figure as _Figure
+
+from . import Fit as _Fit
+from . import Solution as _Solution
+from . import Space as _Space
+from . import _errors
+from ._pictures import fields as _fields
+from ._pictures import fits as _fits
+from ._pictures import style as _style
+
+__all__ = ["animation", "fit", "snapshot"]
+
+
+def snapshot(
+    space: _Space, values: _typing.Any, *, title: str = "", ax: _typing.Any = None
+) -> _Figure:
+    """Draw values at `space.points`, (n,): over a 2D body, or on the boundary of a 3D one.
+
+    `ax` is Matplotlib axes to draw into, with `projection="3d"` for a 3D body.
+    """
+    values = _nodal("values", space, values, 1)
+    axes = _fields.add_axes(_style.new_figure(5.6, 4.5), space) if ax is None else ax
+    axes.figure.colorbar(_fields.FieldPicture(axes, space, values).artist, ax=axes, pad=0.1)
+    axes.set_title(title)
+    return axes.figure
+
+
+def animation(
+    space: _Space, solution: _Solution, path: str | _os.PathLike[str], *, fps: int = 15
+) -> None:
+    """Write the saved fields `u` to a GIF file, or to an MP4 file where ffmpeg is installed."""
+    _errors.require_type("solution", solution, _Solution, "solve(..., save=Save(every=10))")
+    frames, fps = _nodal("solution.u", space, solution.u, 2), _errors.whole_number("fps", fps, 1)
+    _fields.write_animation(space, solution.t.tolist(), frames.__getitem__, path, fps)
+
+
+def fit(result: _Fit, space: _Space | None = None) -> _Figure:
+    """Draw data against fit, and the convergence. With the `space`, also any fitted field."""
+    _errors.require_type("result", result, _Fit, "calibrate(...)")
+    return _fits.draw(result, space)
+
+
+def _nodal(name: str, space: _Space, values: _typing.Any, axes: int) -> _np.ndarray:
+    _errors.require_type("space", space, _Space, "discretize(mesh)")
+    array = _errors.real_array(name, values)
+    if array.ndim != axes or array.shape[-1] != len(space.points) or not _np.isfinite(array).all():
+        raise _errors.InputError(
+            f"{name} must hold a finite value for each of the {len(space.points)} space.points, "
+            f"but has shape {array.shape}. For one time, use solution.u[-1]."
+        )
+    return array
