@@ -3,8 +3,6 @@
 The problem everywhere: a bump that hits the boundary, with the coefficients below.
 """
 
-import time
-
 import numpy as np
 import scipy.sparse
 import skfem
@@ -193,9 +191,3 @@ class NGSolveLoop:
                 e1.data += e2
                 z.data += e1
         return self.start.matrices.unordered(z.FV().NumPy())
-
-
-def seconds(function):
-    start = time.perf_counter()
-    function()
-    return time.perf_counter() - start

@@ -5,10 +5,10 @@ arrivals are shifted less, so they are fitted first.
 """
 
 from collections.abc import Iterator
+from itertools import chain
 from typing import Any
 
 import numpy as np
-from scipy.stats import qmc
 
 from .descent import Descent
 from .gauss_newton import gauss_newton
@@ -46,7 +46,7 @@ class Search:
 
     def run(self, y: np.ndarray, starts: int, persist: bool) -> None:
         """Unless it must `persist`, it leaves a fit that blows up to a more robust method."""
-        for start in [y, *self._further_starts(starts - 1 if self.few else 0)]:
+        for start in chain([y], self._further_starts(starts - 1 if self.few else 0)):
             before = self.best
             point = self._from(start)
             if not persist and (self.best is None or self.blocked):
@@ -109,6 +109,8 @@ class Search:
 
     def _further_starts(self, count: int) -> Iterator[np.ndarray]:
         """Spread evenly over the bounds, but within a factor of about 10 of the first start."""
+        from scipy.stats import qmc  # slow to import
+
         lower, upper = np.clip(self.objective.unknowns.y_bounds, -3.5, 3.5)
         for share in qmc.Halton(len(lower), seed=0).random(count) if count else ():
             yield lower + (0.02 + 0.96 * share) * (upper - lower)
