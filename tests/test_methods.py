@@ -27,7 +27,7 @@ SURFACE = js.Coefficients(rho=0.8, beta=1.1, kappa=1.0, delta=0.03, alpha=0.2)
 
 
 def source(t, x, u, args=None):
-    return t * x[0] + u - u**3
+    return t / (1 + t) * x[0] + u - u**3
 
 
 def start(x):
@@ -80,6 +80,14 @@ def test_very_short_runs(steps):
     assert solution.u.shape[0] == steps + 1
     result = np.concatenate([solution.u[-1], solution.p[-1]])
     assert_close(result, dense(disk(), steps, 0.02, js.Splitting()), 1e-10)
+
+
+@pytest.mark.parametrize("options", [{}, {"surface_refinement": 1}], ids=str)
+def test_bulk_and_surface_stay_tied_over_many_steps(options):
+    space = disk(**options)
+    fields = final(space, SEMILINEAR, 400.0, 0.02, ROBUST)
+    z, extend = np.concatenate([fields.u, fields.p]), DenseModel(space, BULK, SURFACE, source)
+    assert_close(z, extend.extend @ z[extend.kind != 2], 1e-13)
 
 
 def test_crank_nicolson_solves_a_stiff_nonlinear_source():

@@ -1,6 +1,7 @@
 """A fixed polynomial in the Jacobi-scaled matrix, as the inverse of a positive definite one."""
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -11,7 +12,7 @@ import numpy as np
 from . import vectors
 from .batching import batch_last, batch_max
 from .matrix import Matrix
-from .sparse import Pattern
+from .sparse import Pattern, Terms
 
 # The candidates for the ends of the spectrum, 0.5% apart.
 _SHIFTS = np.geomspace(1e-6, 64, 3600)
@@ -21,58 +22,89 @@ _MOST_LANCZOS_STEPS = 50_000
 _MISS_PROBABILITY = 1e-6
 
 
+class _Recurrence(NamedTuple):
+    """The same for all members of a batch."""
+
+    pairs: jax.Array  # half the degree
+    kept: jax.Array  # what the diagonal leaves of an iterate
+    even: jax.Array  # the weights of the three-term recurrence
+    odd: jax.Array
+
+
+class _Arrays(NamedTuple):
+    values: Any  # the matrix with its rows scaled
+    terms: Terms
+    scale: jax.Array  # 1 / (diagonal · centre of the spectrum) on the block, 0 elsewhere
+    b: Any = None
+
+
 class Polynomial(eqx.Module):
     pattern: Pattern
-    scale: jax.Array  # 1 / (diagonal · centre of the spectrum) on the block, 0 elsewhere
-    values: jax.Array  # the matrix with its rows scaled
-    centre: jax.Array
-    weights: jax.Array  # of the three-term recurrence
-    pairs: jax.Array  # half the degree
+    recurrence: _Recurrence
+    arrays: _Arrays
 
     def solve(self, b: jax.Array, transposed: bool = False) -> jax.Array:
-        arrays = self.values, self.scale * b, 1 - 1 / self.centre, self.weights
-        return _iterate((self.pattern, self.pairs), arrays)
+        arrays = self.arrays._replace(b=self.arrays.scale * b)
+        return _iterate((self.pattern, self.recurrence), arrays)
 
 
-def polynomial(matrix: Matrix, block: jax.Array, tolerance: float) -> Polynomial:
+def polynomial(matrix: Matrix, block: jax.Array, tolerance: float, terms: Terms) -> Polynomial:
     """An inverse of the rows and columns in `block`, with relative error below `tolerance`.
 
-    If the spectrum cannot be bounded, every solution is NaN.
+    `terms` add up to the matrix, or are empty. If the spectrum cannot be bounded, every solution
+    is NaN.
     """
     scale = jnp.where(block, 1 / matrix.diagonal(), 0)
     lowest, highest = spectral_bounds(matrix, jnp.sqrt(scale))
+    bounded = jnp.isfinite(lowest + highest)
+    lowest = -batch_max(jnp.where(bounded, -lowest, -1))
+    highest = batch_max(jnp.where(bounded, highest, 1.001))
     centre, ratio = (highest + lowest) / 2, (highest + lowest) / (highest - lowest)
     # The error after k products is 1 / T_(k+1)(ratio), where T_k(ratio) = cosh(k · rate).
     rate = jnp.arccosh(ratio)
-    products = math.acosh(1 / tolerance) / rate - 1
-    pairs = batch_max(jnp.ceil(jnp.nan_to_num(products) / 2).astype(jnp.int32))
+    pairs = jnp.ceil((math.acosh(1 / tolerance) / rate - 1) / 2).astype(jnp.int32)
     decay = 1 + jnp.exp(-2 * rate * jnp.arange(1, _WEIGHTS + 2, dtype=rate.dtype))
     weights = 2 * ratio * jnp.exp(-rate) * decay[:-1] / decay[1:]
-    values = matrix.pattern.scale_rows(matrix.values, scale / centre)
-    return Polynomial(matrix.pattern, scale / centre, values, centre, weights, pairs)
+    scale = jnp.where(bounded, scale / centre, jnp.nan)
+    return Polynomial(
+        matrix.pattern,
+        _Recurrence(pairs, 1 - 1 / centre, weights[::2], weights[1::2]),
+        _Arrays(matrix.pattern.scale_rows(matrix.values, scale), terms, scale),
+    )
 
 
-@batch_last
-def _iterate(shared: Any, arrays: Any) -> jax.Array:
-    (pattern, pairs), (values, b, kept, weights) = shared, arrays
+def _share_matrices(arrays: _Arrays, batched: _Arrays) -> _Arrays:
+    """Where a batch differs only in the terms' factors, it need not read a matrix per member."""
+    shared = arrays.terms and not any(values for _, values in batched.terms)
+    return arrays._replace(values=None) if shared and batched.values else arrays
 
-    def local(pattern: Pattern, values: jax.Array, b: jax.Array) -> jax.Array:
+
+@partial(batch_last, choose=_share_matrices)
+def _iterate(shared: Any, arrays: _Arrays) -> jax.Array:
+    (pattern, (pairs, kept, even, odd)), (values, terms, scale, b) = shared, arrays
+    factors, matrices = zip(*(terms if values is None else [(None, values)]), strict=True)
+
+    def local(pattern: Pattern, matrices: Any, scale: jax.Array, b: jax.Array) -> jax.Array:
         def improve(older: jax.Array, x: jax.Array, weights: jax.Array, pair: Any) -> jax.Array:
             weight = jax.lax.dynamic_index_in_dim(
                 weights, pair, 0, False, allow_negative_indices=False
             )
             base = older + weight * (kept * x + b - older)
-            return pattern.add_off_diagonal(base, values, x, -weight)
+            if values is not None:
+                return pattern.add_off_diagonal(base, ((None, matrices[0]),), x, -weight)
+            # With the weight in the factors, XLA cannot store the sum of the terms beforehand.
+            terms = tuple((-weight * f, m) for f, m in zip(factors, matrices, strict=True))
+            return pattern.add_off_diagonal(base, terms, x, rows=pattern.in_strips(scale))
 
         # Two at a time, so that each iterate overwrites the one before last in place.
         def twice(pair: jax.Array, carry: Any) -> Any:
             older = improve(*carry, even, pair)
             return older, improve(carry[1], older, odd, pair)
 
-        b, even, odd = pattern.in_strips(b), weights[::2], weights[1::2]
+        b = pattern.in_strips(b)
         return jax.lax.collapse(jax.lax.fori_loop(0, pairs, twice, (jnp.zeros_like(b), b))[1], 0, 2)
 
-    return pattern.structure.on_each_device(local)(pattern, values, b)
+    return pattern.structure.on_each_device(local)(pattern, matrices, scale, b)
 
 
 class _Lanczos(NamedTuple):

@@ -56,7 +56,7 @@ def _evaluate(
     def local(pattern: Pattern, values: jax.Array, x: jax.Array) -> jax.Array:
         x = pattern.in_strips(materialised(x))
         base = pattern.in_strips(values[: structure.rows]) * x
-        return jax.lax.collapse(pattern.add_off_diagonal(base, values, x), 0, 2)
+        return jax.lax.collapse(pattern.add_off_diagonal(base, ((None, values),), x), 0, 2)
 
     return structure.on_each_device(local)(Pattern(*indices, structure=structure), values, x)
 

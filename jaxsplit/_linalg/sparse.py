@@ -19,6 +19,9 @@ _SHORT = 400
 # More windows are summed by a loop, to keep compilation short.
 _MOST_UNROLLED, _LOOP_WIDTH = 32, 16
 
+# A matrix as a sum of (factor, values). A factor of `None` is 1.
+Terms = tuple[tuple[Any, jax.Array], ...]
+
 
 class Exchange(NamedTuple):
     pairs: tuple[tuple[int, int], ...]  # (sender, receiver)
@@ -73,39 +76,35 @@ class Pattern(eqx.Module):
         return x.reshape(-1, self.structure.strip, *x.shape[1:])
 
     def add_off_diagonal(
-        self, base: jax.Array, values: jax.Array, x: jax.Array, factor: Any = 1
+        self, base: jax.Array, terms: Terms, x: jax.Array, factor: Any = None, rows: Any = None
     ) -> jax.Array:
-        """base + factor · (off-diagonal part) x, with `base`, `x` and the result in strips.
+        """base + factor · rows · (off-diagonal part) x, with all vectors and the result in strips.
 
         XLA only vectorises a kernel whose result has that shape.
         """
-        x, pieces = jax.lax.collapse(x, 0, 2), []
+        x, pieces, strip = jax.lax.collapse(x, 0, 2), [], self.structure.strip
         for strips, first, width in self.structure.blocks():
             height = strips.stop - strips.start
-            terms = partial(self._sum_windows, values, x, height)
+            windows = partial(self._sum_windows, terms, x, height)
             loops = 0 if width <= _MOST_UNROLLED else (width - 1) // _LOOP_WIDTH
             looped = loops * _LOOP_WIDTH
-            total = (
-                terms(first + looped * height, width - looped) if width else jnp.zeros((), x.dtype)
-            )
+            total = jnp.zeros_like(base[strips])
+            if width:
+                total = windows(first + looped * height, width - looped)
             if loops:
                 firsts = first + jnp.arange(loops, dtype=jnp.int32) * _LOOP_WIDTH * height
-                total = jax.lax.scan(partial(_accumulate, terms), total, firsts)[0]
-            pieces.append(base[strips] + factor * total)
-        if not len(self.overflow_rows):
-            return jnp.concatenate(pieces)
-        overflow = values[-len(self.overflow_rows) :] * take(
-            self._with_halo(x), self.overflow_columns
-        )
-        place = (
-            jax.lax.div(self.overflow_rows, jnp.int32(self.structure.strip)),
-            self.overflow_rows & (self.structure.strip - 1),
-        )
-        return (
-            jnp.concatenate(pieces)
-            .at[place]
-            .add(factor * overflow, mode="promise_in_bounds", wrap_negative_indices=False)
-        )
+                total = jax.lax.scan(partial(_accumulate, windows), total, firsts)[0]
+            total = total if rows is None else rows[strips] * total
+            pieces.append(base[strips] + _times(factor, total))
+        result, count = jnp.concatenate(pieces), len(self.overflow_rows)
+        if not count:
+            return result
+        entries = _entries(terms, lambda values: values[-count:])
+        overflow = _times(factor, entries * take(self._with_halo(x), self.overflow_columns))
+        if rows is not None:
+            overflow *= take(jax.lax.collapse(rows, 0, 2), self.overflow_rows)
+        place = jax.lax.div(self.overflow_rows, jnp.int32(strip)), self.overflow_rows & (strip - 1)
+        return result.at[place].add(overflow, mode="promise_in_bounds", wrap_negative_indices=False)
 
     def row_of_slots(self, y: jax.Array) -> jax.Array:
         """Per slot, the entry of `y` in its row."""
@@ -122,13 +121,14 @@ class Pattern(eqx.Module):
         return jnp.concatenate([x, seen, take(self._with_halo(x), self.overflow_columns)])
 
     def _sum_windows(
-        self, values: jax.Array, x: jax.Array, height: int, first: Any, count: int
+        self, terms: Terms, x: jax.Array, height: int, first: Any, count: int
     ) -> jax.Array:
         part = partial(jax.lax.dynamic_slice_in_dim, allow_negative_indices=False)
         strip, rows = self.structure.strip, self.structure.rows
 
         def term(window: Any) -> jax.Array:
-            entries = self.in_strips(part(values, rows + window * strip, height * strip))
+            start = rows + window * strip
+            entries = _entries(terms, lambda v: self.in_strips(part(v, start, height * strip)))
             return entries * self._through(x, part(self.windows, window, height))
 
         return reduce(operator.add, (term(first + index * height) for index in range(count)))
@@ -146,8 +146,17 @@ class Pattern(eqx.Module):
         return jnp.concatenate(pieces)
 
 
-def _accumulate(terms: Callable[..., jax.Array], total: jax.Array, first: jax.Array) -> Any:
-    return total + terms(first, _LOOP_WIDTH), None
+def _entries(terms: Terms, pick: Callable[[jax.Array], jax.Array]) -> jax.Array:
+    return reduce(operator.add, (_times(factor, pick(values)) for factor, values in terms))
+
+
+def _times(factor: Any, array: jax.Array) -> jax.Array:
+    """`factor` has the trailing axes only."""
+    return array if factor is None else factor[(None,) * (array.ndim - factor.ndim)] * array
+
+
+def _accumulate(windows: Callable[..., jax.Array], total: jax.Array, first: jax.Array) -> Any:
+    return total + windows(first, _LOOP_WIDTH), None
 
 
 def take(x: jax.Array, indices: jax.Array) -> jax.Array:

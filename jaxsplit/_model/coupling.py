@@ -1,5 +1,8 @@
 """The constraint u₂ = P p, with P = M_λ⁻¹B_Γ applied and never formed."""
 
+import operator
+from functools import reduce
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -41,13 +44,14 @@ class Coupling(eqx.Module):
             jnp.where(self.interior, residual.bulk, 0), jnp.where(self.surface_free, on_surface, 0)
         )
 
-    def complete(self, z: Pair) -> Pair:
-        """`z` with the free nodes of the trace set from the surface and the clamped nodes."""
-        on_trace = self.trace.of(z.bulk)
+    def complete(self, z: Pair, base: Pair | None = None) -> Pair:
+        """`z` with the trace's free nodes set so that it, or `base` + `z`, obeys the constraint."""
+        parts = [(self.trace.of(x.bulk), x.surface) for x in (z, base) if x is not None]
         if self.mortar is None or self.multiplier is None:
-            change = jnp.where(self.trace.free, z.surface - on_trace, 0)
+            change = jnp.where(self.trace.free, sum(p - u for u, p in parts), 0)
         else:
-            change = self.multiplier(self.mortar.mixed @ z.surface - self.trace.mass @ on_trace)
+            u, p = (reduce(operator.add, column) for column in zip(*parts, strict=True))
+            change = self.multiplier(self.mortar.mixed @ p - self.trace.mass @ u)
         return Pair(self.trace.add_to(z.bulk, change), z.surface)
 
     def surface_values(self, u: jax.Array) -> jax.Array:

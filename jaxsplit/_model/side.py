@@ -49,8 +49,11 @@ class Side(eqx.Module):
 
     def matrix(self, weights: Weights) -> Matrix:
         """The combination of M, D and A as one matrix."""
-        factors = ((term.matrix, term.weights.combine(weights)) for term in self.terms)
-        return reduce(operator.add, (matrix * w for matrix, w in factors if w is not None))
+        return reduce(operator.add, (matrix * factor for factor, matrix in self.summands(weights)))
+
+    def summands(self, weights: Weights) -> list[tuple[Any, Matrix]]:
+        pairs = ((term.weights.combine(weights), term.matrix) for term in self.terms)
+        return [(factor, matrix) for factor, matrix in pairs if factor is not None]
 
 
 class Combination(eqx.Module):

@@ -15,6 +15,7 @@ from .._linalg.implicit import Inverse, LinearSolve
 from .._linalg.krylov import Krylov
 from .._linalg.matrix import Matrix
 from .._linalg.multifrontal import factorise
+from .._linalg.sparse import Terms
 from .._linalg.vectors import epsilon
 from .._space.blocks import Block
 from .._space.geometry import Trace
@@ -43,7 +44,9 @@ class Solves(eqx.Module):
 
     def interior(self, system: System, weights: Weights) -> LinearSolve:
         """On bulk vectors."""
-        inverse = self._inverse("interior", system.bulk.matrix(weights), system.coupling.interior)
+        terms = tuple((factor, matrix.values) for factor, matrix in system.bulk.summands(weights))
+        matrix = system.bulk.matrix(weights)
+        inverse = self._inverse("interior", matrix, system.coupling.interior, terms)
         return LinearSolve(Combination(system.bulk, weights), inverse, system.bulk.symmetric)
 
     def surface(self, system: System, weights: Weights) -> LinearSolve:
@@ -88,12 +91,12 @@ class Solves(eqx.Module):
         sides = Pair(Combination(system.bulk, weights), Combination(system.surface, weights))
         return LinearSolve(Partial(_on_both_sides, sides), inverse, symmetric)
 
-    def _inverse(self, block: Block, matrix: Matrix, unknown: jax.Array) -> Inverse:
+    def _inverse(self, block: Block, matrix: Matrix, unknown: jax.Array, terms: Terms = ()) -> Inverse:
         matrix, symmetric = stop_gradient(matrix), matrix.transposed is None
         if block in self.fronts:
             return factorise(self.fronts[block], matrix.values, symmetric)
         if symmetric and self.reused:
-            return polynomial(matrix, unknown, self._reachable(matrix.values))
+            return polynomial(matrix, unknown, self._reachable(matrix.values), stop_gradient(terms))
         diagonal = jnp.where(unknown, matrix.diagonal(), 0)
         return self._krylov(Partial(_product, matrix), diagonal, symmetric)
 

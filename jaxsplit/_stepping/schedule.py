@@ -14,13 +14,15 @@ import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
-from .._linalg.batching import batch_max
+from .._linalg.batching import batch_max, in_lanes
 from .._linalg.vectors import where
 from .progress import report
 from .saving import Sample, Snapshot
 from .stepper import Carry, Stepper
 
 _SHORTEST_SEGMENT = 16
+# With fewer unknowns, one kernel for the whole batch saves more than the cache does.
+_FEWEST_IN_LANES = 800
 
 
 def scan_steps(
@@ -75,7 +77,14 @@ def _run(length: int, stepper: Stepper, carry: Carry, after: Any, end: Any) -> t
     """Those of the `length` steps behind `after` that are due; none, once the run has failed."""
     alive = batch_max(carry.watch.failed_at < 0)
     stop = jnp.where(alive, jnp.minimum(end - after, length), 0)
-    return stepper.march(carry, jnp.maximum(carry.step - after, 0), stop, length)
+    start, march = jnp.maximum(carry.step - after, 0), partial(Stepper.march, capacity=length)
+    if len(stepper.system.free.bulk) < _FEWEST_IN_LANES:
+        return march(stepper, carry, start, stop)
+    return in_lanes(march, _has_own_matrices)(stepper, carry, start, stop)
+
+
+def _has_own_matrices(batched: Stepper, *_: Any) -> bool:
+    return any(jax.tree.leaves(batched.prepared))
 
 
 def _run_with_tangents(length: int, primals: Any, tangents: Any) -> Any:

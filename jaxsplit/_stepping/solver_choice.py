@@ -18,10 +18,12 @@ from .methods.base import Method
 
 # Nanoseconds on a CPU core per stored entry of a factor, in cache and beyond it.
 _FACTOR_IN_CACHE, _FACTOR_IN_MEMORY, _CACHED_ENTRIES = 0.45, 1.2, 2e6
+# Nanoseconds that the many small kernels of a direct solve add.
+_PER_SOLVE = 15_000
 # Nanoseconds per row that an iteration takes beside its product.
 _PER_ROW = 0.5
 # Below this many unknowns a factorisation always wins, and coefficients cannot sway the choice.
-_SMALL = 3000
+_SMALL = 1000
 # The Jacobi-scaled spectrum of the mass matrix, by dimension and degree.
 _MASS_SPECTRUM = {
     (2, 1): (0.5, 2.0),
@@ -89,7 +91,7 @@ def direct_speedup(
         return math.inf
     entries, layout = factor_entries(host), host.bulk.layout
     cached = min(entries, _CACHED_ENTRIES)
-    direct = _FACTOR_IN_CACHE * cached + _FACTOR_IN_MEMORY * (entries - cached)
+    direct = _PER_SOLVE + _FACTOR_IN_CACHE * cached + _FACTOR_IN_MEMORY * (entries - cached)
     root = math.sqrt(_condition(host, model, method, dt))
     products = math.log(2 / tolerance) / math.log((root + 1) / (root - 1))
     if not model.system.symmetric or not (host.matching or "interior" in method._blocks):

@@ -57,7 +57,9 @@ def predict(system: System, state: Differences, t: jax.Array, dt: jax.Array) -> 
     return Prediction(a, v, z + (e1 + (e2 + e3)), known)
 
 
-def corrected(state: Differences, prediction: Prediction, e4: Pair) -> Differences:
+def corrected(system: System, state: Differences, prediction: Prediction, e4: Pair) -> Differences:
+    # Tying only E⁴u₂ to E⁴p would let round-off between u₂ and P p grow like the steps cubed.
+    e4 = system.coupling.complete(e4, prediction.z)
     if prediction.known is not None:
         e4 += prediction.known
     return tuple(accumulate(state[3::-1], initial=e4))[::-1][: len(state)]

@@ -79,7 +79,7 @@ class Splitting(BackwardMethod):
         if self.sequential:
             on_trace += coupling.trace.of(bulk_matrix @ interior)
         surface = solve_surface(-defect.surface - coupling.collect(on_trace))
-        return corrected(state, prediction, coupling.join(interior, surface))
+        return corrected(system, state, prediction, Pair(interior, surface))
 
     def _lags(self, state: Differences, dt: jax.Array) -> tuple[Pair | None, Pair | None]:
         """How this variant's DDF₀ and DDF₁ differ from the paper's."""
