@@ -1,5 +1,6 @@
 """What the sensors of each experiment would record, as one traceable computation."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -140,7 +141,9 @@ def _whole_run(steps: int, job: Job) -> tuple[Sample, jax.Array]:
 
 @partial(jax.jit, static_argnums=0)
 def _part(steps: int, job: Job) -> tuple[Sample, jax.Array]:
-    stepper = job.stepper()
+    # Gauss–Newton steps and standard errors need only a few digits of the Jacobian.
+    main = dataclasses.replace(job.solvers.main, rough_tangents=True)
+    stepper = dataclasses.replace(job, solvers=Solvers(main, job.solvers.start)).stepper()
     carry, levels = job.begin(stepper)
     early = jax.lax.map(stepper.sample, levels)
     carry, samples = stepper.march(carry, carry.step + 1, job.clock.last + 1, 2 * steps + 1)

@@ -47,6 +47,11 @@ class Polynomial(eqx.Module):
         arrays = self.arrays._replace(b=self.arrays.scale * b)
         return _iterate((self.pattern, self.recurrence), arrays)
 
+    def rough(self) -> "Polynomial":
+        """A third of the degree, which gives the cube root of the tolerance."""
+        shorter = self.recurrence._replace(pairs=(self.recurrence.pairs + 2) // 3)
+        return Polynomial(self.pattern, shorter, self.arrays)
+
 
 def polynomial(matrix: Matrix, block: jax.Array, tolerance: float, terms: Terms) -> Polynomial:
     """An inverse of the rows and columns in `block`, with relative error below `tolerance`.

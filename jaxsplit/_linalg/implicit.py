@@ -33,3 +33,25 @@ class LinearSolve(eqx.Module):
             transpose_solve=lambda _, b: self.inverse.solve(b, transposed=True),
             symmetric=self.symmetric,
         )
+
+
+class RoughTangents(eqx.Module):
+    """Like `LinearSolve`, for forward mode only, whose tangents get a cheaper `rough` inverse."""
+
+    product: Callable[[Any], Any]
+    inverse: Inverse
+    rough: Inverse
+
+    def __call__(self, b: jax.Array) -> jax.Array:
+        x = self.inverse.solve(jax.lax.stop_gradient(b))
+        return _with_tangent(x, b - self.product(x), self.rough)
+
+
+@jax.custom_jvp
+def _with_tangent(x: jax.Array, residual: jax.Array, rough: Inverse) -> jax.Array:
+    return x
+
+
+@_with_tangent.defjvp
+def _(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    return primals[0], primals[2].solve(tangents[1])

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax.lax import stop_gradient
 from jax.tree_util import Partial
 
-from .._linalg.chebyshev import polynomial
+from .._linalg.chebyshev import Polynomial, polynomial
 from .._linalg.fronts import Fronts
-from .._linalg.implicit import Inverse, LinearSolve
+from .._linalg.implicit import Inverse, LinearSolve, RoughTangents
 from .._linalg.krylov import Krylov
 from .._linalg.matrix import Matrix
 from .._linalg.multifrontal import factorise
@@ -32,22 +32,27 @@ class Solves(eqx.Module):
     """A block with `fronts` is factorised; any other is iterated to `tolerance`.
 
     `reused` says whether the solves are many enough to pay for spectral bounds.
+    `rough_tangents` trades digits of the Jacobian, and reverse mode, for speed.
     """
 
     fronts: dict[Block, Fronts]
     tolerance: float = eqx.field(static=True, default=ROUND_OFF)
     reused: bool = eqx.field(static=True, default=True)
+    rough_tangents: bool = eqx.field(static=True, default=False)
 
     def multiplier(self, trace: Trace) -> LinearSolve:
         inverse = self._inverse("multiplier", trace.mass, trace.free)
         return LinearSolve(Partial(_product, trace.mass), inverse, True)
 
-    def interior(self, system: System, weights: Weights) -> LinearSolve:
+    def interior(self, system: System, weights: Weights) -> LinearSolve | RoughTangents:
         """On bulk vectors."""
         terms = tuple((factor, matrix.values) for factor, matrix in system.bulk.summands(weights))
         matrix = system.bulk.matrix(weights)
         inverse = self._inverse("interior", matrix, system.coupling.interior, terms)
-        return LinearSolve(Combination(system.bulk, weights), inverse, system.bulk.symmetric)
+        product = Combination(system.bulk, weights)
+        if self.rough_tangents and isinstance(inverse, Polynomial):
+            return RoughTangents(product, inverse, inverse.rough())
+        return LinearSolve(product, inverse, system.bulk.symmetric)
 
     def surface(self, system: System, weights: Weights) -> LinearSolve:
         """On surface vectors."""

@@ -1,0 +1,121 @@
+"""Calibration on synthetic data.  python benchmarks/calibration.py [accuracy] [race] [coverage]
+
+accuracy  Six unknowns on 2k nodes, from Crank–Nicolson data; and the bias from a finer mesh.
+race      The time to the same fit at 11k nodes, against finite differences around SciPy.
+coverage  How often the 95% intervals hold the truth, over 100 draws of the noise.
+"""
+
+import sys
+import warnings
+
+import jax.numpy as jnp
+import numpy as np
+import peers
+from common import DISKS, in_new_process, print_machine, print_table, timed
+from scipy.interpolate import CubicSpline
+from scipy.optimize import least_squares
+
+import jaxsplit as js
+
+NAMES = [f"{side}.{name}" for side in ("bulk", "surface") for name in ("delta", "beta", "kappa")]
+TRUTH = np.array([0.01, 1.0, 2.0, 0.05, 0.6, 3.0])
+START = TRUTH * [2, 0.5, 2, 0.5, 2, 0.5]
+BOUNDS = {name: (0, 20 * value) for name, value in zip(NAMES, TRUTH, strict=True)}
+ANGLES = 0.3 + np.arange(8) * np.pi / 4
+SENSORS = np.column_stack([np.cos(ANGLES), np.sin(ANGLES)]) * np.tile([[0.98], [0.5]], (4, 1))
+T_END, DT = 6.0, 0.005
+
+
+def pluck(x, xp=jnp):
+    return xp.exp(-10 * ((x[0] - 0.7) ** 2 + (x[1] - 0.2) ** 2))
+
+
+def coefficients(values):
+    keys = "delta", "beta", "kappa"
+    return [{"rho": 1.0, "alpha": 0.0, **dict(zip(keys, v, strict=True))} for v in np.split(values, 2)]
+
+
+def problem(values):
+    bulk, surface = (js.Coefficients(**each) for each in coefficients(values))
+    return js.Problem(bulk=bulk, surface=surface, u0=pluck)
+
+
+def clean_data(space, dt):
+    save, method = js.Save(sensors=SENSORS), js.CrankNicolson()
+    solution = js.solve(space, problem(TRUTH), T_END, dt, method=method, save=save)
+    t = np.linspace(0.01, T_END, 400)
+    return t, CubicSpline(solution.t_steps, solution.sensors)(t)
+
+
+def noisy(t, clean, seed=0):
+    """The noise is 1% of each sensor's largest value."""
+    noise = 0.01 * np.abs(clean).max(axis=0)
+    values = clean + noise * np.random.default_rng(seed).normal(size=clean.shape)
+    return js.Measurements(t, SENSORS, values, noise=noise)
+
+
+def our_fit(h, data):
+    """From the mesh to the fit, with compilation."""
+    warnings.simplefilter("ignore", js.JaxsplitWarning)
+
+    def run():
+        fit = js.calibrate(js.discretize(js.Mesh.disk(h)), problem(START), data, BOUNDS, DT)
+        return np.array(list(fit.values.values())), np.array(list(fit.stderr.values())), fit.warnings
+
+    return timed(run)
+
+
+def accuracy():
+    h, rows = 0.058, []
+    for label, data_h in (("the same mesh", h), ("a mesh with h / 3", h / 3)):
+        data = noisy(*clean_data(js.discretize(js.Mesh.disk(data_h)), DT / 4))
+        seconds, (values, stderr, doubts) = in_new_process(our_fit, h, data)
+        errors = (f"{error:+.2%}" for error in values / TRUTH - 1)
+        rows.append([f"Error, data from {label}", *errors, f"{seconds:.0f} s"])
+        print(f"Warnings with {label}: {list(doubts)}\n")
+    rows.append(["Standard error", *(f"{error:.2%}" for error in stderr / TRUTH), ""])
+    print_table(["", *NAMES, "Time"], rows)
+
+
+def scipy_fit(h, data):
+    mesh, steps = js.Mesh.disk(h), round(T_END / DT)
+    matrices = peers.Matrices(mesh)
+    probes = matrices.probes(mesh, SENSORS)
+
+    def residuals(values):
+        loop = peers.SplittingLoop(matrices, DT, peers.superlu, *coefficients(values), lambda x: pluck(x, np))
+        simulated = CubicSpline(DT * np.arange(steps + 1), loop.run(steps, probes))(data.t)
+        return ((simulated - data.values) / data.noise).ravel()
+
+    # This tolerance stops it at a few hundredths of a standard error, like `calibrate`.
+    bounds = np.transpose(list(BOUNDS.values()))
+    return least_squares(residuals, START, bounds=bounds, x_scale=START, ftol=1e-3).x
+
+
+def race():
+    h = DISKS["11k"]
+    data = noisy(*clean_data(js.discretize(js.Mesh.disk(h)), DT / 2))
+    ours, (values, stderr, _) = in_new_process(our_fit, h, data)
+    theirs, expected = timed(lambda: scipy_fit(h, data))
+    apart = np.abs((values - expected) / stderr).max()
+    print(
+        f"At 11k nodes: {ours:.0f} s with compilation; SciPy {theirs:.0f} s ({theirs / ours:.1f}×). "
+        f"The fits are {apart:.2f} standard errors apart.\n"
+    )
+
+
+def coverage():
+    space, hits = js.discretize(js.Mesh.disk(0.25)), []
+    t, clean = clean_data(space, DT / 16)
+    for seed in range(100):
+        fit = js.calibrate(space, problem(1.1 * TRUTH), noisy(t, clean, seed), BOUNDS, DT / 4)
+        values, stderr = (np.array(list(each.values())) for each in (fit.values, fit.stderr))
+        hits.append(np.abs(values - TRUTH) <= 1.96 * stderr)
+    shares = [*np.mean(hits, axis=0), np.mean(hits)]
+    print_table([*NAMES, "All"], [[f"{share:.0%}" for share in shares]])
+
+
+if __name__ == "__main__":
+    print_machine()
+    for part in sys.argv[1:] or ["accuracy", "race", "coverage"]:
+        {"accuracy": accuracy, "race": race, "coverage": coverage}[part]()
