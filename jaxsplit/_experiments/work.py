@@ -1,0 +1,71 @@
+"""Work against precision, for every method."""
+
+import dataclasses
+import math
+import time
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from .._errors import SimulationError
+from .._model.problem import Problem
+from .._pictures.style import new_figure
+from .._space.space import Space
+from .._stepping.methods import by_name
+from .._stepping.methods.base import Method
+from .._stepping.planning import fresh_course, plan
+from .._stepping.run import Run
+from .._stepping.saving import Save
+from .._stepping.stability import FALLBACKS
+from .error_table import PROBLEM
+from .norms import DiscreteNorm
+from .report import PAPER_WIDTHS, Report, disk
+
+_T_END, _TARGET = 2.0, 1e-3
+_SEMILINEAR = dataclasses.replace(PROBLEM, f_surface=lambda t, x, u, args: 10 * (u - u**3))
+
+
+def work(quick: bool) -> Report:
+    paper, robust, reference = FALLBACKS
+    others = [kind() for kind in by_name().values() if kind() not in FALLBACKS]
+    methods = [paper, reference] if quick else [paper, robust, reference, *others]
+    problems = {"linear": PROBLEM} | ({} if quick else {"semilinear": _SEMILINEAR})
+    h, steps = PAPER_WIDTHS[1 if quick else 4], 2.0 ** -np.arange(7, 12)
+    spaces = {"matching surface": disk(h), "surface refined 16 times": disk(h, 1, 4)}
+    figure, rows, findings = new_figure(11, 4 * len(problems)), [], []
+
+    for index, (kind, surface) in enumerate(product(problems, spaces), 1):
+        space, problem, case = spaces[surface], problems[kind], f"{kind}, {surface}"
+        exact = _run(space, problem, reference, steps[-1] / 4)[1]
+        norm, costs = DiscreteNorm(space._host.bulk), {}
+        axes = figure.add_subplot(len(problems), 2, index, title=case, xlabel="seconds")
+        for method in methods:
+            # The better of two tries leaves out the compilation.
+            tries = [[_run(space, problem, method, dt) for _ in range(2)] for dt in steps]
+            seconds = [min(first[0], second[0]) for first, second in tries]
+            errors = [norm(first[1] - exact) / norm(exact) for first, _ in tries]
+            rows += [[case, str(method), *row] for row in zip(steps, errors, seconds, strict=True)]
+            axes.loglog(seconds, errors, "o-", markersize=4, label=str(method))
+            # From the finest run, at order 2.
+            costs[method] = seconds[-1] * math.sqrt(errors[-1] / _TARGET)
+        axes.set_ylabel("relative error of u in H¹")
+        ranking = "; ".join(f"{m} {costs[m]:.2g} s" for m in sorted(costs, key=costs.__getitem__))
+        findings.append(f"{case}, for an error of {_TARGET:g}: {ranking}.")
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=3)
+    title = f"Work against precision; h = {h:.3g}, T = {_T_END:g}"
+    return Report(title, ["case", "method", "τ", "error", "seconds"], rows, findings, figure)
+
+
+def _run(space: Space, problem: Problem, method: Method, dt: float) -> tuple[float, Any]:
+    """The seconds for the factorisations and all steps, and the last u."""
+    course = fresh_course(space._host, method, 0.0, _T_END, dt)
+    planned = plan(space, problem, course, Save(), None, np.dtype(float))
+    start = time.perf_counter()
+    try:
+        run = Run(planned)
+        while run.step < course.last:
+            run.advance(course.last)
+    except SimulationError:
+        return math.nan, np.full(len(space.points), np.nan)
+    return time.perf_counter() - start, run.snapshot().u
