@@ -32,7 +32,9 @@ def pluck(x, xp=jnp):
 
 def coefficients(values):
     keys = "delta", "beta", "kappa"
-    return [{"rho": 1.0, "alpha": 0.0, **dict(zip(keys, v, strict=True))} for v in np.split(values, 2)]
+    return [
+        {"rho": 1.0, "alpha": 0.0, **dict(zip(keys, v, strict=True))} for v in np.split(values, 2)
+    ]
 
 
 def problem(values):
@@ -60,7 +62,11 @@ def our_fit(h, data):
 
     def run():
         fit = js.calibrate(js.discretize(js.Mesh.disk(h)), problem(START), data, BOUNDS, DT)
-        return np.array(list(fit.values.values())), np.array(list(fit.stderr.values())), fit.warnings
+        return (
+            np.array(list(fit.values.values())),
+            np.array(list(fit.stderr.values())),
+            fit.warnings,
+        )
 
     return timed(run)
 
@@ -83,7 +89,9 @@ def scipy_fit(h, data):
     probes = matrices.probes(mesh, SENSORS)
 
     def residuals(values):
-        loop = peers.SplittingLoop(matrices, DT, peers.superlu, *coefficients(values), lambda x: pluck(x, np))
+        loop = peers.SplittingLoop(
+            matrices, DT, peers.superlu, *coefficients(values), lambda x: pluck(x, np)
+        )
         simulated = CubicSpline(DT * np.arange(steps + 1), loop.run(steps, probes))(data.t)
         return ((simulated - data.values) / data.noise).ravel()
 

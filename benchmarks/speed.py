@@ -120,7 +120,8 @@ def job():
     (ours, result), (theirs, expected) = in_new_process(our_job), in_new_process(scipy_job)
     require_equal("The whole job", result, expected)
     print(
-        f"Mesh to result, 100k nodes, 2,000 steps: {ours:.1f} s; SciPy {theirs:.1f} s ({theirs / ours:.1f}×)\n"
+        f"Mesh to result, 100k nodes, 2,000 steps: {ours:.1f} s; "
+        f"SciPy {theirs:.1f} s ({theirs / ours:.1f}×)\n"
     )
 
 
@@ -134,7 +135,8 @@ def ensemble():
     require_equal("The first member", fields["many"][0], fields["one"])
     alone, member = 1e6 * seconds["one"], 1e6 * seconds["many"] / 32
     print(
-        f"32 sets under vmap, 1.5k nodes: {member:.0f} µs per member and step; alone {alone:.0f} ({alone / member:.1f}×)\n"
+        f"32 sets under vmap, 1.5k nodes: {member:.0f} µs per member and step; "
+        f"alone {alone:.0f} ({alone / member:.1f}×)\n"
     )
 
 
@@ -152,7 +154,8 @@ def measure_million():
 def million():
     setup, first, peak, costs, bandwidth = in_new_process(measure_million)
     print(
-        f"A million nodes: set-up {setup:.0f} s, a first short solve {first:.0f} s, peak {peak:.1f} GiB, "
+        f"A million nodes: set-up {setup:.0f} s, a first short solve {first:.0f} s, "
+        f"peak {peak:.1f} GiB, "
         f"{costs['1M']:.0f} ns per node and step; at 100k {costs['100k']:.0f} ns "
         f"({costs['1M'] / costs['100k']:.1f}×). The machine reads {bandwidth / 1e9:.0f} GB/s.\n"
     )

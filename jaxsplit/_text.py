@@ -27,7 +27,7 @@ def decode_unicode(data: bytes) -> str:
 
 
 def decode_names(data: bytes) -> str:
-    """Decode text in which only names can be other than ASCII, so a wrong guess changes no number."""
+    """Decode text in which only names are not ASCII, so a wrong guess changes no number."""
     try:
         return decode_unicode(data)
     except UnicodeDecodeError:

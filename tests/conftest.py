@@ -1,11 +1,15 @@
 import os
+from importlib.metadata import version
+
+# The problems here are tiny, so nearly all the time goes into compiling. These settings halve
+# it, also in the processes that tests start.
+os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
+if version("jaxlib").startswith("0.10."):
+    flags = os.environ.get("XLA_FLAGS", "")
+    os.environ["XLA_FLAGS"] = f"{flags} --xla_cpu_use_fusion_emitters=false".strip()
+os.environ["JAXSPLIT_CACHE"] = "off"
 
 import jax
-import matplotlib
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
-# The problems here are tiny, so nearly all the time goes into compiling.
-jax.config.update("jax_disable_most_optimizations", True)
-matplotlib.use("agg")
-os.environ["JAXSPLIT_CACHE"] = "off"

@@ -62,7 +62,11 @@ def calibrate(
     starts = whole_number("starts", starts, 1, 10_000)
     if optimizer is not None and not hasattr(optimizer, "update"):
         raise InputError(f"optimizer must be like optax.adam(0.1), not {shorten(optimizer)}.")
-    options = {"linear_solver": linear_solver, "regularization": regularization, "devices": devices}
+    options: dict[str, Any] = {
+        "linear_solver": linear_solver,
+        "regularization": regularization,
+        "devices": devices,
+    }
     misfit_with = partial(Misfit, space, problem, data, unknowns, dt, **options)
     history, interrupted, y = list[Iteration](), False, None
 

@@ -74,7 +74,13 @@ class Predictor:
         """
         space, sensing = arrays
         jobs = [
-            Job(bind(space, problem, _FLOAT), *each[:2], clock or self.clock(), self.method)
+            Job(
+                bind(space, problem, _FLOAT),
+                each.solvers,
+                each.recorder,
+                clock or self.clock(),
+                self.method,
+            )
             for problem, each in zip(problems, sensing, strict=True)
         ]
         simulate = _whole_run if clock is None else _part

@@ -36,8 +36,8 @@ def _either(test: Any, wanted: str) -> Any:
 
 def _each(test: Any, value: Any, *containers: type) -> bool:
     """Whether `value` passes, or is one of the `containers` and all in it pass."""
-    if isinstance(value, containers):
-        return all(map(test, value.values() if isinstance(value, dict) else value))  # type: ignore[arg-type]
+    if type(value) in containers:
+        return all(map(test, value.values() if isinstance(value, dict) else value))
     return bool(test(value))
 
 

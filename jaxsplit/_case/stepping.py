@@ -86,12 +86,12 @@ class Chooser:
     def _why(self, method: Method, fallback: bool) -> str:
         if self._case.method is not None:
             return f"Using {method}, as the case asks."
-        return f"Using {method}, {'' if fallback else 'the scheme of the paper, '}which is stable here."
+        return f"Using {method}, {'' if fallback else 'from the paper, '}which is stable here."
 
     def _unstable(self, method: Method, dt: float) -> str:
         if limit := self.limit(method):
             return f"{method} is unstable at dt = {dt:.4g}: its limit here is {limit:.3g}."
-        return f"{method} is unstable here however small the step, as on a light surface: its limit is 0."
+        return f"{method} is unstable here however small the step: its limit is 0."
 
     def _refusal(self, method: Method, dt: float, key: str) -> Exception:
         working = [f"{{ {as_toml(m)} }}" for m in FALLBACKS if m != method and self._holds(m, dt)]

@@ -59,7 +59,7 @@ def calibrate(path: Path, out: Path | None, overwrite: bool) -> None:
         folder.path / "fit.json", {"jaxsplit": __version__, "case": path.name, **_record(fit)}
     )
     for name in COEFFICIENTS:
-        if np.ndim(fit.values.get(name)):
+        if np.ndim(fit.values.get(name, 0)):
             with replacing(folder.path / f"fit-{name}.txt") as temporary:
                 np.savetxt(temporary, fit.values[name], header=f"{name}, for per_cell")
     with replacing(folder.path / "fit.png") as temporary:

@@ -65,7 +65,7 @@ def _case_rows(case: Case) -> Rows:
         limit = chooser.limit(method)
         text = {0.0: "0: no step is stable", math.inf: "every step"}.get(limit, f"{limit:.4g}")
         yield f"stable step of {method}", text
-    needed = space_bytes(
+    needed: float = space_bytes(
         space.mesh, host.boundary, host.degree, host.surface_refinement, host.surface_degree
     )
     if t_end is not None:

@@ -24,16 +24,25 @@ EXPERIMENTS = {
 
 def reproduce(experiment: str | None, out: Path | None, overwrite: bool, quick: bool) -> None:
     if experiment not in (None, *EXPERIMENTS):
-        raise InputError(f"There is no experiment {shorten(experiment)}. {suggest(experiment, EXPERIMENTS)}")
-    names, path = list(EXPERIMENTS) if experiment is None else [experiment], out or Path("reproduction")
-    Folder(path, [f"{name}.{kind}" for name in names for kind in ("csv", "png")]).require_free(overwrite)
+        raise InputError(
+            f"There is no experiment {shorten(experiment)}. {suggest(experiment, EXPERIMENTS)}"
+        )
+    names, path = (
+        list(EXPERIMENTS) if experiment is None else [experiment],
+        out or Path("reproduction"),
+    )
+    Folder(path, [f"{name}.{kind}" for name in names for kind in ("csv", "png")]).require_free(
+        overwrite
+    )
     path.mkdir(parents=True, exist_ok=True)
     for name in names:
         start = time.perf_counter()
         with status_line(None) as show:
             show(f"Running {name}")
             report = EXPERIMENTS[name](quick)
-        show_table(report.title, ([_shown(cell) for cell in row] for row in report.rows), report.headings)
+        show_table(
+            report.title, ([_shown(cell) for cell in row] for row in report.rows), report.headings
+        )
         with (
             replacing(path / f"{name}.csv") as temporary,
             temporary.open("w", encoding="utf-8", newline="") as file,
@@ -42,7 +51,9 @@ def reproduce(experiment: str | None, out: Path | None, overwrite: bool, quick: 
         with replacing(path / f"{name}.png") as temporary:
             save(report.figure, temporary)
         say("\n".join(report.findings))
-        say(f"Wrote {name}.csv and {name}.png to '{path}' in {time.perf_counter() - start:.0f} s.\n")
+        say(
+            f"Wrote {name}.csv and {name}.png to '{path}' in {time.perf_counter() - start:.0f} s.\n"
+        )
 
 
 def _shown(cell: Any) -> str:

@@ -45,9 +45,7 @@ def run(path: Path, out: Path | None, overwrite: bool, resume: bool) -> None:
         stepping = Run(plan, checkpoint and checkpoint.state)
     for reason in record["reasons"]:
         say(reason)
-    say(
-        f"{record['steps']} steps of dt = {record['dt']:.6g}; linear solver: {record['linear_solver']}."
-    )
+    say("{steps} steps of dt = {dt:.6g}; linear solver: {linear_solver}.".format(**record))
 
     if checkpoint is None:
         folder.clear()

@@ -18,7 +18,7 @@ from .exact import manufactured
 from .norms import Integrator
 from .report import PAPER_WIDTHS, Report, disk, draw_slope, slope, snapshots
 
-_T_END, _TIMES = 2.0, 64
+_T_END, _TIMES = 2.0, 32
 _MEASURES = ("u and p in L∞(H¹)", "velocity in L∞(L²)")
 
 
@@ -39,19 +39,25 @@ def damped(quick: bool) -> Report:
 
 def semilinear(quick: bool) -> Report:
     problem = manufactured(exact, reaction=lambda u: u - u**3)
-    return _in_time("Sources with u − u³", disk(0.15, 2), problem, [PAPER])
+    return _in_time("Sources with u − u³", disk(0.3 if quick else 0.15, 2), problem, [PAPER], quick)
 
 
 def advection(quick: bool) -> Report:
     bulk = Coefficients(alpha=0.1, gamma=lambda x: jnp.array([0.5, 0.25]))
     surface = Coefficients(kappa=1.0, alpha=0.4, gamma=lambda x: jnp.stack([-x[1], x[0]]))
     methods = [PAPER] if quick else [PAPER, Splitting(longer_ddf1=True)]
-    return _in_time("Advection on both sides", disk(0.15, 2), manufactured(exact, bulk, surface), methods)
+    return _in_time(
+        "Advection on both sides",
+        disk(0.3 if quick else 0.15, 2),
+        manufactured(exact, bulk, surface),
+        methods,
+        quick,
+    )
 
 
 def ball(quick: bool) -> Report:
-    space = discretize(Mesh.ball(0.4 if quick else 0.25), degree=2)
-    return _in_time("The unit ball", space, manufactured(exact), [PAPER])
+    space = discretize(Mesh.ball(0.5 if quick else 0.25), degree=2)
+    return _in_time("The unit ball", space, manufactured(exact), [PAPER], quick)
 
 
 def _errors(space: Space, problem: Problem, method: Method, steps: Any) -> np.ndarray:
@@ -77,12 +83,12 @@ def _errors(space: Space, problem: Problem, method: Method, steps: Any) -> np.nd
 
 
 def _on_all_meshes(title: str, bulk: float, surface: float, levels: range, quick: bool) -> Report:
-    # As arrays, the two sets of coefficients share their compiled programs.
-    sides = Coefficients(delta=jnp.array(bulk)), Coefficients(kappa=1.0, delta=jnp.array(surface))
+    sides = Coefficients(delta=bulk), Coefficients(kappa=1.0, delta=surface)
     problem, steps = manufactured(exact, *sides), 2.0 ** -np.array(levels)
     spaces = [disk(h) for h in (PAPER_WIDTHS[1:4:2] if quick else PAPER_WIDTHS)]
     errors = np.array([_errors(space, problem, PAPER, steps) for space in spaces])
     widths, figure = [space.mesh.h for space in spaces], new_figure(11, 4.5)
+    floor = slope(widths, errors[:, -1, 0])
     for index, measure in enumerate(_MEASURES):
         axes = figure.add_subplot(1, 2, index + 1, xlabel="τ", title=f"Error of {measure}")
         for h, curve in zip(widths, errors[:, :, index], strict=True):
@@ -97,14 +103,16 @@ def _on_all_meshes(title: str, bulk: float, surface: float, levels: range, quick
             for space, curves in zip(spaces, errors, strict=True)
             for k, error in zip(levels, curves, strict=True)
         ],
-        [f"At the shortest step, the error in H¹ falls like h^{slope(widths, errors[:, -1, 0]):.2f}."],
+        [f"At the shortest step, the H¹ error is like h^{floor:.2f}."],
         figure,
     )
 
 
-def _in_time(title: str, space: Space, problem: Problem, methods: list[Splitting]) -> Report:
+def _in_time(
+    title: str, space: Space, problem: Problem, methods: list[Splitting], quick: bool
+) -> Report:
     """Quadratic elements keep the error in space below that in time."""
-    steps = 1 / np.array([48, 64, 96, 128, 192])
+    steps = 1 / np.array([48, 64, 96] if quick else [48, 64, 96, 128, 192])
     errors = {method: _errors(space, problem, method, steps) for method in methods}
     figure = new_figure(6, 4.5)
     axes = figure.add_subplot(xlabel="τ", ylabel=f"error of {_MEASURES[1]}", title=title)
@@ -117,7 +125,14 @@ def _in_time(title: str, space: Space, problem: Problem, methods: list[Splitting
     return Report(
         f"{title}: degree 2, {len(space.points)} unknowns",
         ["method", "τ", *_MEASURES],
-        [[str(m), dt, *row] for m, error in errors.items() for dt, row in zip(steps, error, strict=True)],
-        [f"{m}: order {slope(steps, error[:, 1]):.2f} in the velocity." for m, error in errors.items()],
+        [
+            [str(m), dt, *row]
+            for m, error in errors.items()
+            for dt, row in zip(steps, error, strict=True)
+        ],
+        [
+            f"{m}: order {slope(steps, error[:, 1]):.2f} in the velocity."
+            for m, error in errors.items()
+        ],
         figure,
     )

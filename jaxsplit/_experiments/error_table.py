@@ -50,8 +50,10 @@ def table(quick: bool) -> Report:
     reference, errors = history(CrankNicolson(), levels[-1] + 2), []
     for k in levels:
         pairs = zip(history(PAPER, k), reference, strict=True)
-        errors.append(np.max([(norms[0](a.u - b.u), norms[1](a.p - b.p)) for a, b in pairs], axis=0))
-    rates = np.vstack([[None, None], -np.diff(np.log2(errors), axis=0)])
+        errors.append(
+            np.max([(norms[0](a.u - b.u), norms[1](a.p - b.p)) for a, b in pairs], axis=0)
+        )
+    rates = [(None, None), *(-np.diff(np.log2(errors), axis=0))]
     rows = []
     for k, error, rate in zip(levels, errors, rates, strict=True):
         printed = _PRINTED.get(k, (None, None))
@@ -62,7 +64,13 @@ def table(quick: bool) -> Report:
     for side, name in enumerate("up"):
         axes.loglog(steps, np.transpose(errors)[side], "o-", color=f"C{side}", label=name)
         printed_errors = [each[side] for each in _PRINTED.values()]
-        axes.loglog([2.0**-k for k in _PRINTED], printed_errors, "x:", color=f"C{side}", label=f"{name}, paper")
+        axes.loglog(
+            [2.0**-k for k in _PRINTED],
+            printed_errors,
+            "x:",
+            color=f"C{side}",
+            label=f"{name}, paper",
+        )
     draw_slope(axes, steps, errors[-1][1] / 2, 2, "order 2")
     axes.legend()
     orders = [slope(steps[-4:], column[-4:]) for column in np.transpose(errors)]

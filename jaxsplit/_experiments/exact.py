@@ -35,11 +35,11 @@ def manufactured(
         return 0.0 if reaction is None else reaction(value) - reaction(u(t, x))
 
     def f_bulk(t: Any, x: Any, value: Any, args: Any) -> jax.Array:
-        return operator(bulk, lambda y: jnp.eye(len(y)), t, x) + nonlinear(t, x, value)
+        return operator(args[0], lambda y: jnp.eye(len(y)), t, x) + nonlinear(t, x, value)
 
     def f_surface(t: Any, x: Any, value: Any, args: Any) -> jax.Array:
-        flux = conormal(bulk, t, x) @ x / jnp.linalg.norm(x)
-        return operator(surface, _onto_tangents, t, x) + flux + nonlinear(t, x, value)
+        flux = conormal(args[0], t, x) @ x / jnp.linalg.norm(x)
+        return operator(args[1], _onto_tangents, t, x) + flux + nonlinear(t, x, value)
 
     return Problem(
         bulk=bulk,
@@ -48,6 +48,7 @@ def manufactured(
         v0=lambda x: rate(0.0, x),
         f_bulk=f_bulk,
         f_surface=f_surface,
+        args=(bulk, surface),  # so that other numbers need no new compilation
     )
 
 

@@ -60,7 +60,7 @@ class DiscreteNorm:
     """√(eᵀ(M + A)e), with the unit mass and stiffness matrices."""
 
     def __init__(self, assembly: Assembly) -> None:
-        self._matrix = assembly.layout.to_scipy(sum(assembly.matrices))
+        self._matrix = assembly.layout.to_scipy(np.add(*assembly.matrices))
 
     def __call__(self, difference: np.ndarray) -> float:
         return float(np.sqrt(difference @ (self._matrix @ difference)))

@@ -10,13 +10,17 @@ from .report import PAPER_WIDTHS, Report, disk, slope
 
 _PROBLEMS = {
     "undamped": Problem(surface=MODEL_SURFACE),
-    "strong damping": Problem(bulk=Coefficients(delta=0.1), surface=Coefficients(kappa=1.0, delta=0.2)),
+    "strong damping": Problem(
+        bulk=Coefficients(delta=0.1), surface=Coefficients(kappa=1.0, delta=0.2)
+    ),
 }
 
 
 def stability(quick: bool) -> Report:
     spaces = [disk(h) for h in (PAPER_WIDTHS[1:4:2] if quick else PAPER_WIDTHS)]
-    methods = dict(zip(("paper", "sequential with layer"), FALLBACKS[: 1 if quick else 2], strict=False))
+    methods = dict(
+        zip(("paper", "sequential with layer"), FALLBACKS[: 1 if quick else 2], strict=False)
+    )
     limits = {
         f"{name}, {case}": [stable_dt(space, problem, method) for space in spaces]
         for name, method in methods.items()

@@ -61,7 +61,7 @@ def distance_outside(corners: Any, point: Any, xp: Any) -> Any:
 
 
 def interpolation_weights(nodes: Any, degree: int, points: Any, xp: Any) -> Any:
-    """Shape functions (m, k) at `points` (m, d), in the cells with coordinates `nodes` (m, k, d)."""
+    """Shape functions (m, k) at `points` (m, d), in cells with coordinates `nodes` (m, k, d)."""
     nodes, points = nodes - nodes[:, :1], points - nodes[:, 0]
     barycentric = _affine(nodes[:, : points.shape[1] + 1], points, xp)[0]
     for _ in range(_NEWTON_STEPS if degree > 1 else 0):

@@ -65,7 +65,9 @@ def in_lanes(function: Callable[..., Any], worthwhile: Callable[..., bool]) -> C
         own = {index: leaf for index, leaf in enumerate(leaves) if flags[index]}
 
         def member(own: dict[int, Any]) -> Any:
-            return function(*tree.unflatten([own.get(i, leaf) for i, leaf in enumerate(leaves)]))
+            return function(
+                *jax.tree.unflatten(tree, [own.get(i, leaf) for i, leaf in enumerate(leaves)])
+            )
 
         def in_turn(own: dict[int, Any]) -> Any:
             count = min(size, os.cpu_count() or 1, _MOST_LANES)

@@ -103,7 +103,7 @@ def _iterate(shared: Any, arrays: _Arrays) -> jax.Array:
 
         # Two at a time, so that each iterate overwrites the one before last in place.
         def twice(pair: jax.Array, carry: Any) -> Any:
-            older = improve(*carry, even, pair)
+            older = improve(carry[0], carry[1], even, pair)
             return older, improve(carry[1], older, odd, pair)
 
         b = pattern.in_strips(b)

@@ -44,7 +44,7 @@ def lowest_eigenvectors(
 
     zero = jax.tree.map(jnp.zeros_like, start)
     _, x, _, _, error = jax.lax.while_loop(unfinished, iterate, (0, start, zero, zero, jnp.inf))
-    return jax.tree.map(lambda v: v[:count], x), error <= 100 * _TOLERANCE
+    return jax.tree.map(lambda v: v[:count], x), jnp.less_equal(error, 100 * _TOLERANCE)
 
 
 def _gram(a: Any, b: Any) -> jax.Array:

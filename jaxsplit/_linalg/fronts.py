@@ -153,7 +153,8 @@ def analyse(entries: Entries, size: int, together: np.ndarray | None = None) -> 
             tables[:, *where] = shapes[index + 1].row_start(parent, row), row, work[node]
         border = tables[2][np.arange(tables.shape[2]) < shape.batch_borders[:, None]]
         arrays = (entries.sources[chosen], targets, padding, tables[0], tables[1], border)
-        levels.append(Level(*map(_compact, arrays), pivots=shape.pivots, batches=shape.batches))
+        fields: list[Any] = [*map(_compact, arrays), shape.pivots, shape.batches]
+        levels.append(Level(*fields))
 
     gather, scatter = np.full(spare + 1, unknowns[0]), np.full(size, spare)
     gather[work], scatter[unknowns] = unknowns, work

@@ -79,7 +79,7 @@ class Layout:
         # One spare window keeps the array from being empty.
         windows = np.pad(windows, [(0, 0), (0, 1)]).ravel()
         structure = Structure(strip, groups, exchanges, devices)
-        self.pattern = Pattern(windows, *overflow.reshape(2, -1), send, structure)
+        self.pattern = Pattern(windows, overflow[0].ravel(), overflow[1].ravel(), send, structure)
 
     def entries(self) -> tuple[np.ndarray, np.ndarray]:
         """Row and column of every entry of the graph."""

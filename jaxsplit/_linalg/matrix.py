@@ -23,7 +23,7 @@ class Matrix(eqx.Module):
     """Values on a `Pattern`. `transposed` is `None` for a symmetric matrix."""
 
     pattern: Pattern
-    values: jax.Array
+    values: Any
     transposed: jax.Array | None = None
 
     def diagonal(self) -> jax.Array:
@@ -50,6 +50,11 @@ class Matrix(eqx.Module):
         return self.values if self.transposed is None else self.transposed
 
 
+def _pattern(indices: Any, structure: Structure) -> Pattern:
+    windows, overflow_rows, overflow_columns, send = indices
+    return Pattern(windows, overflow_rows, overflow_columns, send, structure)
+
+
 def _evaluate(
     values: jax.Array, transposed: jax.Array, x: jax.Array, *indices: Any, structure: Structure
 ) -> jax.Array:
@@ -58,7 +63,7 @@ def _evaluate(
         base = pattern.in_strips(values[: structure.rows]) * x
         return jax.lax.collapse(pattern.add_off_diagonal(base, ((None, values),), x), 0, 2)
 
-    return structure.on_each_device(local)(Pattern(*indices, structure=structure), values, x)
+    return structure.on_each_device(local)(_pattern(indices, structure), values, x)
 
 
 def _differentiate(primals: Any, tangents: Any, *, structure: Structure) -> tuple[Any, Any]:
@@ -87,7 +92,7 @@ def _transpose(
         return pattern.row_of_slots(left) * pattern.column_of_slots(x)
 
     # `transposed` is only a rearranged copy, so the whole derivative goes to `values`.
-    d_values = structure.on_each_device(outer)(Pattern(*indices, structure=structure), cotangent, x)
+    d_values = structure.on_each_device(outer)(_pattern(indices, structure), cotangent, x)
     shared = tuple(axis for axis, size in enumerate(values.aval.shape) if axis and size == 1)
     return [d_values.sum(shared, keepdims=True), None, None, *fixed]
 

@@ -1,6 +1,7 @@
 """Orders of the unknowns in which consecutive rows have consecutive neighbours."""
 
 from collections.abc import Iterator
+from itertools import pairwise
 
 import numpy as np
 import scipy.sparse
@@ -31,7 +32,7 @@ def _along_levels(graph: scipy.sparse.csr_array, level: np.ndarray) -> np.ndarra
     rows, ends = graph[order], np.cumsum(np.bincount(level))
     position = np.full(len(level), np.nan)
     position[order[: ends[0]]] = np.arange(ends[0])
-    for depth, (start, end) in enumerate(zip(ends[:-1], ends[1:], strict=True), 1):
+    for depth, (start, end) in enumerate(pairwise(ends), 1):
         nodes, places = order[start:end], np.arange(start, end)
         bounds = rows.indptr[start : end + 1]
         neighbours, firsts = rows.indices[bounds[0] : bounds[-1]], bounds[:-1] - bounds[0]

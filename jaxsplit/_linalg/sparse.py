@@ -159,7 +159,7 @@ def _accumulate(windows: Callable[..., jax.Array], total: jax.Array, first: jax.
     return total + windows(first, _LOOP_WIDTH), None
 
 
-def take(x: jax.Array, indices: jax.Array) -> jax.Array:
+def take(x: jax.Array, indices: Any) -> jax.Array:
     """`x[indices]` for indices that are known to be valid."""
     return x.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
 

@@ -55,7 +55,9 @@ def trace(
 
     def flat(*inputs: jax.Array) -> jax.Array:
         given = dict(zip(numeric, inputs[len(shapes) :], strict=True))
-        function, args = tree.unflatten([given.get(i, leaf) for i, leaf in enumerate(leaves)])
+        function, args = jax.tree.unflatten(
+            tree, [given.get(i, leaf) for i, leaf in enumerate(leaves)]
+        )
         value = function(*inputs[: len(shapes)], *args)
         if value is None or isinstance(value, str | dict):
             raise InputError(f"{name} must return a number, not {shorten(value)}.")

@@ -96,7 +96,9 @@ class Solves(eqx.Module):
         sides = Pair(Combination(system.bulk, weights), Combination(system.surface, weights))
         return LinearSolve(Partial(_on_both_sides, sides), inverse, symmetric)
 
-    def _inverse(self, block: Block, matrix: Matrix, unknown: jax.Array, terms: Terms = ()) -> Inverse:
+    def _inverse(
+        self, block: Block, matrix: Matrix, unknown: jax.Array, terms: Terms = ()
+    ) -> Inverse:
         matrix, symmetric = stop_gradient(matrix), matrix.transposed is None
         if block in self.fronts:
             return factorise(self.fronts[block], matrix.values, symmetric)

@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.animation import FFMpegWriter, PillowWriter
 from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.colors import Normalize
-from matplotlib.figure import Figure
+from matplotlib.figure import FigureBase
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
 from .._errors import InputError
@@ -18,7 +18,7 @@ from .._space.space import Space
 from .style import new_figure
 
 
-def add_axes(figure: Figure, space: Space, *place: Any) -> Any:
+def add_axes(figure: FigureBase, space: Space, *place: Any) -> Any:
     return figure.add_subplot(*place, projection="3d" if space.mesh.dim == 3 else None)
 
 

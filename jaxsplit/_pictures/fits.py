@@ -36,7 +36,8 @@ def draw(fit: Fit, space: Space | None) -> Figure:
     columns, panels = min(len(traces), 4 if len(traces) > 6 else 3), 1 + bool(scalars) + len(fields)
     rows = -(-len(traces) // columns)
     figure = new_figure(12, 2.1 * rows + 3.6)
-    top, bottom = figure.subfigures(2, 1, height_ratios=[2.1 * rows, 3.6])
+    halves = figure.add_gridspec(2, 1, height_ratios=[2.1 * rows, 3.6])
+    top, bottom = (figure.add_subfigure(half) for half in (halves[0], halves[1]))
 
     for index, (name, t, measured, simulated) in enumerate(traces, 1):
         axes = top.add_subplot(rows, columns, index)

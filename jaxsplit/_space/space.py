@@ -105,7 +105,7 @@ def discretize(
     boundary = split_boundary(mesh, dirichlet, neumann)
 
     _limits.require_memory(
-        f"A space of {len(mesh.cells)} cells, of degree {degree} with surface_refinement {refinement},",
+        f"A space of {len(mesh.cells)} cells with surface_refinement {refinement}",
         space_bytes(mesh, boundary, degree, refinement, surface_degree),
         "Use a coarser mesh, a lower degree or less surface_refinement.",
     )

@@ -95,9 +95,8 @@ def _source_frequency(model: Model, t_end: float) -> float:
     signals += [_at_some(motion.function, motion.points.bulk) for motion in forcing.motions]
     times = np.linspace(0, t_end, _SAMPLED_TIMES, dtype=model.system.dtype)
     for signal in signals:
-        values = np.nan_to_num(
-            np.asarray(jax.jit(jax.vmap(signal.__call__))(times), float), posinf=0, neginf=0
-        )
+        values = np.array(jax.jit(jax.vmap(lambda t, f=signal: f(t)))(times), np.float64)
+        values[~np.isfinite(values)] = 0
         values = (values - values[0]) / (np.abs(values).max() or 1)
         # Mirrored, so that the ends make no jump.
         power = np.abs(np.fft.rfft(np.vstack([values, values[::-1]]), axis=0)[1:]) ** 2

@@ -87,6 +87,6 @@ _check.def_impl(_evaluate)
 _check.def_abstract_eval(lambda failed_at, *, diagnosis: failed_at)
 mlir.register_lowering(_check, _lower, cacheable=False)
 batching.primitive_batchers[_check] = lambda arguments, axes, *, diagnosis: (
-    checked(*arguments, diagnosis),
+    checked(arguments[0], diagnosis),
     axes[0],
 )

@@ -13,6 +13,8 @@ from .saving import Sample, Snapshot
 from .stepper import Carry, Job, Stepper
 
 LONGEST_PART = 512
+# With fewer unknowns, optimising the code of the set-up takes longer than running it.
+_SMALL = 5000
 
 
 class State(NamedTuple):
@@ -30,7 +32,9 @@ class Run:
     def __init__(self, plan: Plan, state: State | None = None) -> None:
         carry = None if state is None else _restored(plan, state)
         self.course, self._diagnosis = plan.course, plan.diagnosis
-        self._stepper, self.carry, self._levels, samples = _open(plan.job, carry)
+        small = len(plan.course.host.interior) < _SMALL
+        opened = (_open_unoptimised if small else _open_optimised)(plan.job, carry)
+        self._stepper, self.carry, self._levels, samples = opened
         self._samples = jax.device_get(samples)
         self.step = self._first = 0 if carry is None else int(carry.step)
         self._ahead = int(self.carry.step)
@@ -78,15 +82,18 @@ def _restored(plan: Plan, state: State) -> Carry:
         map(host.surface.layout.spread, state.surface),
         strict=True,
     )
-    vectors = tree.unflatten([vector for pair in pairs for vector in pair])
-    return Carry(vectors, np.int32(state.step), Watch(*state.watch, np.int32(-1)))
+    vectors = jax.tree.unflatten(tree, [vector for pair in pairs for vector in pair])
+    return Carry(vectors, np.int32(state.step), Watch._make([*state.watch, np.int32(-1)]))
 
 
-@jax.jit
 def _open(job: Job, carry: Carry | None) -> tuple[Stepper, Carry, Fields, Sample]:
     stepper = job.stepper()
     carry, levels = job.begin(stepper) if carry is None else job.resume(stepper, carry)
     return stepper, carry, levels, jax.lax.map(stepper.sample, levels)
+
+
+_open_optimised = jax.jit(_open)
+_open_unoptimised = jax.jit(_open, compiler_options={"xla_backend_optimization_level": 0})
 
 
 @jax.jit

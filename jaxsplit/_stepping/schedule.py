@@ -95,7 +95,9 @@ def _run_with_tangents(length: int, primals: Any, tangents: Any) -> Any:
 
     def run(*values: jax.Array) -> tuple[Carry, Sample]:
         given = dict(zip(varied, values, strict=True))
-        stepper, carry, after, end = tree.unflatten([given.get(i, x) for i, x in enumerate(leaves)])
+        stepper, carry, after, end = jax.tree.unflatten(
+            tree, [given.get(i, x) for i, x in enumerate(leaves)]
+        )
 
         def step(carry: Carry, number: jax.Array) -> tuple[Carry, Sample]:
             carry = where((number > carry.step) & (number <= end), stepper.advance(carry), carry)

@@ -91,14 +91,14 @@ def solve(
         ok, failure_time = jnp.asarray(np.True_), jnp.asarray(np.asarray(np.nan, dtype))
     times = course.times(course.first + _saved_steps(steps, every))
     return Solution(
-        jnp.asarray(times.astype(dtype)),
-        *snapshots,
-        *samples,
-        ok,
-        failure_time,
-        diagnosis.linear_solver,
-        carry,
-        course,
+        t=jnp.asarray(times.astype(dtype)),
+        **snapshots._asdict(),
+        **samples._asdict(),
+        ok=ok,
+        failure_time=failure_time,
+        linear_solver=diagnosis.linear_solver,
+        _carry=carry,
+        _course=course,
     )
 
 

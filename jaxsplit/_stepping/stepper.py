@@ -51,7 +51,8 @@ class Job(eqx.Module):
         hidden, clock = jax.lax.optimization_barrier(([leaves[i] for i in indices], self.clock))
         for index, leaf in zip(indices, hidden, strict=True):
             leaves[index] = leaf
-        return Job(*tree.unflatten(leaves), self.recorder, clock, self.method)
+        model, solvers = jax.tree.unflatten(tree, leaves)
+        return Job(model, solvers, self.recorder, clock, self.method)
 
     def stepper(self) -> "Stepper":
         system, clock = self.model.system, self.clock

@@ -125,7 +125,7 @@ def _columns(header: Row, names: Names | None) -> tuple[int, dict[int, tuple[str
         if match is None:
             raise InputError(
                 f"the column {shorten(cell)} in line {header.line} has no sensor of that name. "
-                f"Add the sensor or remove the column. {suggest(cell, names.known if names else ())}"
+                f"Add one or remove the column. {suggest(cell, names.known if names else ())}"
             )
         if match[0] in taken:
             raise InputError(

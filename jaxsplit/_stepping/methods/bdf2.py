@@ -20,4 +20,6 @@ class BDF2(BackwardMethod):
 
     def _step(self, system: System, prepared: Any, state: Any, t: jax.Array, dt: jax.Array) -> Any:
         a, v, z, _ = prediction = predict(system, state, t, dt)
-        return corrected(system, state, prediction, prepared(-1 * system.apply(a, v, z, system.load(t, z))))
+        return corrected(
+            system, state, prediction, prepared(-1 * system.apply(a, v, z, system.load(t, z)))
+        )

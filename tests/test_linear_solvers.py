@@ -1,0 +1,121 @@
+"""The two solvers against SciPy and against each other; single precision; lowering for CUDA."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse.linalg
+from support import assert_close, disk, model_problem, slow, swirl
+
+import jaxsplit as js
+from jaxsplit._linalg.chebyshev import spectral_bounds
+from jaxsplit._linalg.matrix import Matrix
+from jaxsplit._linalg.multifrontal import factorise
+from jaxsplit._space.blocks import fronts_of
+
+
+def graded():
+    mesh = js.Mesh.disk(0.1)
+    return js.discretize(
+        js.Mesh(mesh.points * (0.1 + (mesh.points**2).sum(1))[:, None], mesh.cells)
+    )
+
+
+@pytest.mark.parametrize(
+    "space",
+    [graded, slow(lambda: disk(0.2, degree=3)), slow(lambda: js.discretize(js.Mesh.ball(0.5), 2))],
+)
+def test_products_factors_and_bounds_against_scipy(space):
+    host, rng = space()._host, np.random.default_rng(0)
+    layout, (mass, stiffness) = host.bulk.layout, host.bulk.matrices
+    symmetric = 100 * mass + stiffness
+    noise = rng.normal(size=len(mass)) * mass
+    values = symmetric + 30 * (noise - noise[layout.transposition()])
+    b, pattern = rng.normal(size=len(host.interior)), host.geometry(float).bulk.pattern
+
+    @jax.jit
+    def ours(fronts, pattern, values, symmetric, b):
+        factors, matrix = factorise(fronts, values, False), Matrix(pattern, symmetric)
+        scale = jnp.where(matrix.diagonal() > 0, matrix.diagonal() ** -0.5, 0)
+        return matrix @ b, factors.solve(b), factors.solve(b, True), spectral_bounds(matrix, scale)
+
+    *vectors, bounds = ours(
+        fronts_of(host, "coupled"), pattern, values, symmetric, layout.spread(b)
+    )
+    product, solved, transposed = (np.asarray(v)[layout.position] for v in vectors)
+    assert_close(product, layout.to_scipy(symmetric) @ b, 1e-14)
+    assert_close(solved, scipy.sparse.linalg.spsolve(layout.to_scipy(values), b), 1e-11)
+    assert_close(transposed, scipy.sparse.linalg.spsolve(layout.to_scipy(values).T, b), 1e-11)
+    dense = layout.to_scipy(symmetric).toarray()
+    spectrum = np.linalg.eigvalsh(dense / np.sqrt(np.outer(np.diag(dense), np.diag(dense))))
+    assert (
+        0.8 * spectrum[0]
+        < bounds[0]
+        <= spectrum[0]
+        < spectrum[-1]
+        <= bounds[1]
+        < 1.1 * spectrum[-1]
+    )
+
+
+@pytest.mark.parametrize(
+    ("method", "gamma", "name"),
+    [
+        (js.Splitting(), None, "chebyshev"),
+        slow(js.CrankNicolson(), None, "chebyshev"),
+        slow(js.ImexCrankNicolson(), None, "chebyshev"),
+        slow(js.Splitting(), swirl, "bicgstab"),
+    ],
+)
+def test_chebyshev_is_within_1e_8_of_direct(method, gamma, name):
+    space, problem = disk(0.15), model_problem(bulk=js.Coefficients(gamma=gamma))
+    direct, iterated = (
+        js.solve(space, problem, 20.0, space.mesh.h / 2, method=method, linear_solver=solver)
+        for solver in (js.Direct(), js.Chebyshev())
+    )
+    assert (direct.linear_solver, iterated.linear_solver) == ("direct", name)
+    assert_close(iterated.u, direct.u, 1e-8)
+
+
+@pytest.mark.slow
+def test_chebyshev_bounds_follow_traced_coefficients():
+    def run(solver, beta):
+        problem = model_problem(bulk=js.Coefficients(beta=beta))
+        return js.solve(disk(0.15), problem, 0.5, 0.05, method=js.BDF2(), linear_solver=solver).u
+
+    run, betas = jax.jit(jax.vmap(run, (None, 0)), static_argnums=0), jnp.array([0.0, 1.0, 1e4])
+    assert_close(run(js.Chebyshev(), betas), run(js.Direct(), betas), 1e-7)
+
+
+@pytest.mark.parametrize(("dt", "name"), [(0.01, "chebyshev"), (1.0, "direct")])
+def test_the_default_solver_depends_on_the_step(dt, name):
+    def run():
+        return js.solve(disk(0.04), model_problem(), 10.0, dt, method=js.BDF2())
+
+    assert jax.eval_shape(run).linear_solver == name
+
+
+@pytest.mark.parametrize("solver", [js.Direct(), slow(js.Chebyshev())], ids=repr)
+def test_single_precision_over_ten_thousand_steps(solver):
+    single, double = (
+        js.solve(disk(0.3), model_problem(), 10.0, 1e-3, linear_solver=solver, dtype=dtype).u
+        for dtype in ("float32", "float64")
+    )
+    assert single.dtype == jnp.float32
+    assert_close(single, double, 1e-4)
+
+
+@pytest.mark.parametrize("solver", [js.Direct(), js.Chebyshev()], ids=repr)
+@pytest.mark.parametrize("transform", [lambda f: f, jax.grad], ids=["forward", "gradient"])
+def test_lowers_for_cuda_without_callbacks_or_dense_matrices(solver, transform):
+    space = disk(0.04)
+
+    def loss(delta):
+        problem = model_problem(bulk=js.Coefficients(delta=delta))
+        return jnp.sum(js.solve(space, problem, 1.0, 0.01, linear_solver=solver).u ** 2)
+
+    text = jax.export.export(jax.jit(transform(loss)), platforms=["cuda"])(0.01).mlir_module()
+    size = space._host.bulk.layout.size
+    assert "stablehlo.while" in text
+    assert "callback" not in text
+    assert f"{size}x{size}" not in text

@@ -1,0 +1,66 @@
+"""`stable_dt` against limits from the spectral radius of an independent implementation."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from support import REFERENCE, ROBUST, disk, model_problem, reference_problem, reference_space, slow
+
+import jaxsplit as js
+
+VARIANTS = {
+    "paper": js.Splitting(),
+    "sequential": js.Splitting(sequential=True),
+    "implicit_layer": js.Splitting(implicit_layer=True),
+    "both": ROBUST,
+}
+
+
+@pytest.mark.parametrize("variant", VARIANTS)
+def test_is_between_0_8_and_1_of_the_true_limit(variant):
+    for case, expected in REFERENCE["cases"].items():
+        limit = js.stable_dt(reference_space(), reference_problem(case), VARIANTS[variant])
+        assert 0.8 <= limit / expected["stable_dt"][variant] <= 1
+
+
+def test_no_step_is_stable_on_a_light_surface_or_in_millimetres():
+    light = js.Problem(surface=js.Coefficients(rho=0.01))
+    in_millimetres = js.discretize(
+        js.Mesh(1000 * np.array(REFERENCE["points"]), REFERENCE["cells"])
+    )
+    assert js.stable_dt(reference_space(), light) == 0
+    assert js.stable_dt(in_millimetres, model_problem()) == 0
+    assert js.stable_dt(reference_space(), light, ROBUST) > 0
+
+
+@pytest.mark.parametrize("method", [js.CrankNicolson(), js.ImexCrankNicolson(), js.BDF2()])
+def test_coupled_methods_are_stable_at_every_step(method):
+    assert js.stable_dt(disk(), model_problem(), method) == math.inf
+
+
+@pytest.mark.parametrize(
+    ("options", "method", "source"),
+    [
+        slow({"degree": 2, "surface_refinement": 1}, js.Splitting(), None),
+        slow({}, js.ImexCrankNicolson(), lambda t, x, u, args: -400 * jnp.sin(u)),
+    ],
+)
+def test_runs_blow_up_just_beyond_the_limit(options, method, source):
+    problem = model_problem(u0=lambda x: 0.01 * jnp.exp(x[0]), f_bulk=source, f_surface=source)
+    limit = js.stable_dt(disk(**options), problem, method)
+    for dt, fine in ((limit, True), (1.4 * limit, False)):
+        solution = js.solve(disk(**options), problem, 3000 * dt, dt, method=method, throw=False)
+        assert bool(jnp.abs(solution.u).max() < 0.1) == fine
+
+
+@pytest.mark.parametrize(
+    ("bulk", "surface", "message"),
+    [
+        (js.Coefficients(gamma=lambda x: x), js.Coefficients(), "in the bulk"),
+        (js.Coefficients(gamma=lambda x: jnp.array([1.0, 0])), js.Coefficients(), "on the surface"),
+    ],
+)
+def test_advection_that_adds_energy_gets_a_warning(bulk, surface, message):
+    with pytest.warns(js.JaxsplitWarning, match=f"not dissipative {message}"):
+        js.stable_dt(disk(), js.Problem(bulk=bulk, surface=surface), js.CrankNicolson())
