@@ -107,7 +107,8 @@ def race():
     theirs, expected = timed(lambda: scipy_fit(h, data))
     apart = np.abs((values - expected) / stderr).max()
     print(
-        f"At 11k nodes: {ours:.0f} s with compilation; SciPy {theirs:.0f} s ({theirs / ours:.1f}×). "
+        f"At 11k nodes: {ours:.0f} s with compilation; "
+        f"SciPy {theirs:.0f} s ({theirs / ours:.1f}×). "
         f"The fits are {apart:.2f} standard errors apart.\n"
     )
 

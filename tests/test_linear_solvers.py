@@ -107,7 +107,7 @@ def test_single_precision_over_ten_thousand_steps(solver):
 
 @pytest.mark.parametrize("solver", [js.Direct(), js.Chebyshev()], ids=repr)
 @pytest.mark.parametrize("transform", [lambda f: f, jax.grad], ids=["forward", "gradient"])
-def test_lowers_for_cuda_without_callbacks_or_dense_matrices(solver, transform):
+def test_lowers_for_cuda_without_the_host_or_dense_matrices(solver, transform):
     space = disk(0.04)
 
     def loss(delta):

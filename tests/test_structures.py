@@ -55,9 +55,13 @@ def test_prescribed_motion_has_order_two_in_time(method, refinement):
         f_surface=lambda t, x, u, args: -9 * exact(t, x) + jnp.sin(3 * t + 1),
         motion=exact,
     )
-    steps, expected = (4e-3, 2e-3, 1e-3), jax.vmap(exact, (None, 0))(1.0, space.points)
-    errors = [np.abs(final(space, problem, 1.0, dt, method).u - expected).max() for dt in steps]
-    assert order(steps, errors) == pytest.approx(2, abs=0.1)
+    steps = 2e-3, 1e-3, 5e-4
+    results = [final(space, problem, 1.0, dt, method).u for dt in steps]
+    changes = np.abs(np.diff(results, axis=0)).max(axis=1)
+    assert order(steps[:2], changes) == pytest.approx(2, abs=0.1)
+    # A refined surface adds an error in space where it meets a clamped part under load.
+    expected = jax.vmap(exact, (None, 0))(1.0, space.points)
+    assert_close(results[-1], expected, 2e-3 if refinement else 1e-5)
 
 
 def test_reflection_and_transmission_without_a_kinetic_surface():
@@ -154,7 +158,7 @@ def test_frequencies_of_a_free_body_and_their_derivative():
 
     values, slopes = jax.jvp(omega, (2.0,), (1.0,))
     assert values[0] == 0
-    assert slopes[1] == pytest.approx(values[1] / 4, rel=1e-9)
+    assert float(slopes[1]) == pytest.approx(float(values[1]) / 4, rel=1e-9)
 
 
 @pytest.mark.parametrize("solver", [js.Direct(), slow(js.Chebyshev())], ids=repr)

@@ -76,7 +76,7 @@ def table(quick: bool) -> Report:
     orders = [slope(steps[-4:], column[-4:]) for column in np.transpose(errors)]
     return Report(
         f"Errors in L∞(H¹) for τ = 2⁻ᵏ; h = {space.mesh.h:.3g}, {len(space.points)} nodes",
-        ["k", "u", "rate", "u, paper", "p", "rate", "p, paper"],
+        ["k", "u", "rate in u", "u, paper", "p", "rate in p", "p, paper"],
         rows,
         [f"Orders over the last four steps: {orders[0]:.2f} in u, {orders[1]:.2f} in p."],
         figure,

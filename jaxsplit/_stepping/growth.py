@@ -64,7 +64,8 @@ def grows(method: Method, system: System, solves: Solves, dt: jax.Array, steps: 
         old, state = jax.lax.fori_loop(0, _BLOCK, step, (method._fields(state, dt), state))
         new = method._fields(state, dt)
         change = Fields(new.z - old.z, new.v - old.v)
-        energy = jnp.abs(system.energy(change))
+        restoring = system.apply(load=system.load(dt, change.z))
+        energy = jnp.abs(system.energy(change) + vectors.dot(change.z, restoring) / 2)
         gain = jnp.log(energy) / 2
         if not system.symmetric:  # what advection itself adds is no instability
             supply = -vectors.dot(change.v, system.apply(v=change.v))

@@ -1,0 +1,106 @@
+"""The examples, and the commands beside `run`."""
+
+import csv
+import shutil
+
+import pytest
+from commands import CASE, command, record, run_case, table
+from support import ROOT, assert_close, bessel_frequencies, disk, model_problem, slow
+
+import jaxsplit as js
+import jaxsplit.plot
+from jaxsplit._cli.reproduce import EXPERIMENTS
+
+EXAMPLES = ROOT / "examples"
+
+
+def test_the_calibration_example(tmp_path):
+    status, output = command("calibrate", EXAMPLES / "calibrate.toml", "--out", tmp_path)
+    assert status == 0, output
+    fit = record(tmp_path / "fit.json")
+    truth = {"bulk.delta": 0.02, "bulk.beta": 1.0, "surface.beta": 0.6, "surface.kappa": 3.0}
+    assert fit["values"] == pytest.approx(truth, rel=0.01)
+    assert (fit["version"], fit["converged"], fit["warnings"]) == (1, True, [])
+    assert (tmp_path / "fit.png").read_bytes().startswith(b"\x89PNG")
+    assert command("calibrate", EXAMPLES / "calibrate.toml", "--out", tmp_path)[0] == 2
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ('"bulk.delta"', '"bulk.dleta"', "Did you mean 'bulk.delta'"),
+        ("beta = 2.0", "beta = 20.0", "outside its bounds"),
+        ("inner =", "other =", "the column 'inner'"),
+        ("[0.0, 1.0]\n", "[0.0]\n", "needs bounds"),
+    ],
+)
+def test_bad_calibration_input(tmp_path, old, new, message):
+    shutil.copy(EXAMPLES / "measured.csv", tmp_path)
+    text = (EXAMPLES / "calibrate.toml").read_text().replace(old, new)
+    assert message in run_case(tmp_path, text, verb="calibrate", expect=2)
+
+
+@pytest.mark.slow
+def test_a_run_is_fitted_back_through_a_parameter_and_a_field(tmp_path):
+    text = CASE.replace("0.6)", "x0)") + "[parameters]\nx0 = 0.6\n"
+    run_case(tmp_path, text)
+    fit = """[calibrate]
+data = "out/sensors.csv"
+noise = 0.01
+unknowns = { "parameters.x0" = [0, 1], "surface.kappa" = [0, 5] }
+regularization = { "surface.kappa" = { kind = "smoothness", weight = 1 } }
+"""
+    run_case(tmp_path, text.replace("x0 = 0.6", "x0 = 0.4") + fit, verb="calibrate")
+    assert record(tmp_path / "out" / "fit.json")["values"]["args.x0"] == pytest.approx(
+        0.6, abs=1e-3
+    )
+    assert table(tmp_path / "out" / "fit-surface.kappa.txt") == pytest.approx(1, abs=0.05)
+
+
+@pytest.mark.slow
+def test_modes(tmp_path):
+    run_case(tmp_path, CASE, "--count", 3, verb="modes")
+    expected = [bessel_frequencies(m)[0] for m in (0, 1, 1)]
+    assert record(tmp_path / "out" / "modes.json")["omega"] == pytest.approx(expected, rel=0.02)
+
+
+def test_inspect_describes_a_mesh():
+    status, output = command("inspect", EXAMPLES / "drum.msh")
+    assert status == 0
+    assert all(word in output for word in ("1575", "quality", "rim", "patch"))
+
+
+@pytest.mark.parametrize("name", [slow(name) for name in EXPERIMENTS])
+def test_reproduce_writes_a_table_and_a_figure(tmp_path, name):
+    status, output = command("reproduce", name, "--quick", "--out", tmp_path)
+    assert status == 0, output
+    with (tmp_path / f"{name}.csv").open(encoding="utf-8") as file:
+        rows = list(csv.DictReader(file))
+    assert len(rows) > 1
+    assert (tmp_path / f"{name}.png").exists()
+    if name == "table":
+        assert float(rows[-1]["rate in u"]) == pytest.approx(2, abs=0.1)
+
+
+def test_reproduce_lists_its_experiments():
+    status, output = command("reproduce", "tabel")
+    assert (status, "Did you mean 'table'" in output) == (2, True)
+
+
+@pytest.mark.parametrize("mesh", [js.Mesh.disk(0.5), js.Mesh.ball(0.9)], ids=["2D", "3D"])
+def test_snapshots_colour_the_field(mesh):
+    space = js.discretize(mesh, 2)
+    shapes = jaxsplit.plot.snapshot(space, 3 * space.points[:, 0]).axes[0].collections[0]
+    assert_close(shapes.get_array().max(), 3.0, 0.1)
+    with pytest.raises(js.InputError, match=r"solution\.u\[-1\]"):
+        jaxsplit.plot.snapshot(space, space.points)
+
+
+@pytest.mark.slow
+def test_an_animation_has_a_frame_per_saved_field(tmp_path):
+    from PIL import Image
+
+    solution = js.solve(disk(), model_problem(), 0.5, 0.01, save=js.Save(10))
+    jaxsplit.plot.animation(disk(), solution, tmp_path / "wave.gif")
+    with Image.open(tmp_path / "wave.gif") as image:
+        assert image.n_frames == 6
