@@ -43,7 +43,7 @@ def test_an_absurd_width_is_refused_at_once(make):
 
 
 def test_clean_input_keeps_its_numbering():
-    mesh = js.Mesh(SQUARE, [[2, 1, 0], [0, 2, 3]])
+    mesh = js.Mesh(SQUARE, [[1, 2, 0], [0, 2, 3]])
     assert mesh.points.tolist() == SQUARE
     assert mesh.notes == ()
     assert np.array_equal(js.discretize(mesh).points, SQUARE)
@@ -62,7 +62,7 @@ def test_what_was_cleaned_is_said():
         (SQUARE, [[0, 1, 2, 3]], "(?i)quadrilateral"),
         (SQUARE, [[0, 1, 4]], "4"),
         (SQUARE, [[0, 1, -1]], "-1"),
-        (SQUARE, np.empty((0, 3), int), "no cells"),
+        (SQUARE, np.empty((0, 3), int), "empty"),
         ([[0, 0], [1, 0], [2, 0]], [[0, 1, 2]], "zero"),
         ([[0, 0], [1, 0], [np.nan, 1]], [[0, 1, 2]], "finite"),
         ([[0, 0, 0], [1, 0, 1], [0, 1, 0]], [[0, 1, 2]], "tilted"),

@@ -110,9 +110,9 @@ def _summary(misfit: Misfit, search: Search, history: list[Iteration], interrupt
             "smaller dt or CrankNicolson(), and check that the sources stay finite."
         )
     stderr, correlation, doubts = np.full(len(point.y), np.nan), None, list[str]()
-    if search.few:
+    if objective.few:
         point = objective.linearised(point.y, np.inf) if point.jacobian is None else point
-        converged = not interrupted and is_minimum(objective, point, errors=0.3)
+        converged = not interrupted and is_minimum(objective, point, lenient=True)
         uncertainty = Uncertainty(objective, point)
         stderr, correlation = uncertainty.stderr, uncertainty.correlation
         doubts += [*uncertainty.doubts(), *(uncertainty.step_bias() if converged else ())]

@@ -47,11 +47,15 @@ class Descent:
             y, best = point.y, point if value < min(values) else best
             values.append(value)
             report(point)
-            # A change of 1 in χ² is the least that the data can tell.
-            enough = 0.02 * value if window.tether else 0.05 * objective.variance(point)
+            enough = 0.02 * value if window.tether else self._negligible(point)
             if len(values) > _PATIENCE and np.ptp(values[-_PATIENCE - 1 :]) <= enough:
                 return best, True
         return best, False
+
+    def _negligible(self, point: Point) -> float:
+        """The data cannot tell a change of 1 in χ², but standard errors need a closer minimum."""
+        noise = max(self._objective.variance(point), self._objective.noise_known)
+        return 0.005 * noise if self._objective.few else max(noise / 2, 2e-3 * point.misfit)
 
     def _line_search(
         self, y: np.ndarray, step: np.ndarray, value: float, gradient: np.ndarray, window: Window

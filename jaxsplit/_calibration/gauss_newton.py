@@ -27,10 +27,12 @@ def bounded_step(objective: Objective, y: np.ndarray, residuals: Any, jacobian: 
     return step
 
 
-def is_minimum(objective: Objective, point: Point, errors: float = 0.03) -> bool:
-    """Whether another step would be shorter than `errors` standard errors."""
+def is_minimum(objective: Objective, point: Point, lenient: bool = False) -> bool:
+    """Whether another step would be a small part of a standard error."""
     step = bounded_step(objective, point.y, point.residuals, point.jacobian)
-    return bool(step.gain <= errors**2 * objective.variance(point) or np.abs(step.x).max() < 1e-8)
+    variance = objective.variance(point)
+    negligible = 0.1 * max(variance, objective.noise_known) if lenient else 1e-3 * variance
+    return bool(step.gain <= negligible or np.abs(step.x).max() < 1e-8)
 
 
 def gauss_newton(
@@ -71,4 +73,4 @@ def gauss_newton(
             gtol=None,
             max_nfev=iterations + 1,
         )
-    return last, converged or is_minimum(objective, last, errors=0.3)
+    return last, converged or is_minimum(objective, last, lenient=True)

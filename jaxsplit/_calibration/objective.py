@@ -11,6 +11,8 @@ from .misfit import Misfit
 
 # In a short window, moving a coordinate by 1 costs as much as missing the data by this share.
 _TETHER = 0.02
+# Up to this many unknown numbers, the whole Jacobian is affordable.
+_FEW = 32
 
 
 class Point(NamedTuple):
@@ -46,14 +48,14 @@ class Objective:
         self.unknowns, self.observations = misfit._unknowns, misfit._observations
         self.predictor, self.arrays = misfit._predictor, misfit._arrays
         self.t_end, self.noise_known = self.predictor.t_end, misfit._data[0].noise is not None
-        self.blow_ups = 0
+        self.few, self.blow_ups = len(self.unknowns.start) <= _FEW, 0
         self._evaluate, self._latest = misfit._evaluate, list[Point]()
         self._reverse = jax.jit(jax.value_and_grad(self.traced, has_aux=True))
 
     def window(self, until: float, anchor: np.ndarray) -> Window:
         size = np.linalg.norm(self.observations.weighted[self.observations.t <= until])
         tether = 0.0 if until >= self.t_end else _TETHER * size / max(1, len(anchor) / 10) ** 0.5
-        return Window(min(until, self.t_end), anchor, tether)
+        return Window(float(min(until, self.t_end)), anchor, tether)
 
     def linearised(self, y: np.ndarray, until: float, refinement: int = 1) -> Point:
         """Residuals and their Jacobian, in forward mode. Only the steps up to `until` are taken."""

@@ -13,12 +13,12 @@ import numpy as np
 from .descent import Descent
 from .gauss_newton import gauss_newton
 from .objective import Objective, Point, Report
+from .uncertainty import lagged_products, residual_doubts
 
-FEW = 32
 _STAGE_ITERATIONS = 12
 _FIRST_WINDOW = 1 / 8
-# Shares of the data's squares. With less left over, no cycle has been skipped.
-_IN_PHASE, _EXPLAINED = 0.1, 0.02
+# With less than this share of the data's squares left over, no cycle has been skipped.
+_IN_PHASE = 0.1
 
 
 class Search:
@@ -28,8 +28,7 @@ class Search:
         self, objective: Objective, optimizer: Any, iterations: int, report: Report
     ) -> None:
         self.objective, self._iterations, self._report = objective, iterations, report
-        self.few = len(objective.unknowns.start) <= FEW
-        self._descent = None if self.few and optimizer is None else Descent(objective, optimizer)
+        self._descent = None if objective.few and optimizer is None else Descent(objective, optimizer)
         self.latest: Point | None = None
         self.best: Point | None = None
         self.converged = self.blocked = False
@@ -46,15 +45,17 @@ class Search:
 
     def run(self, y: np.ndarray, starts: int, persist: bool) -> None:
         """Unless it must `persist`, it leaves a fit that blows up to a more robust method."""
-        for start in chain([y], self._further_starts(starts - 1 if self.few else 0)):
+        repeats = 0
+        for start in chain([y], self._further_starts(starts - 1 if self.objective.few else 0)):
             before = self.best
             point = self._from(start)
             if not persist and (self.best is None or self.blocked):
                 return
             if self.best is None:
                 continue
-            again = before and point and abs(point.misfit - before.misfit) < 1e-3 * before.misfit
-            if again or self._is_good(self.best):
+            if before and point and abs(point.misfit - before.misfit) < 1e-3 * before.misfit:
+                repeats += 1
+            if repeats == 2 or not any(residual_doubts(self.objective, self.best)):
                 return
 
     def evaluate(self, y: np.ndarray, until: float = np.inf) -> Point:
@@ -101,23 +102,12 @@ class Search:
         good = (misses <= _IN_PHASE * self._energy) & (self._t <= point.until)
         return float(self._t[good].max(initial=0))
 
-    def _is_good(self, point: Point) -> bool:
-        """Noise is unrelated from one sample to the next, but a missed wave is not."""
-        observed = self.objective.observations
-        missed = lagged_products(point.residuals[: len(observed.t)], observed.sensor).sum()
-        return bool(missed <= _EXPLAINED * self._energy[-1])
-
     def _further_starts(self, count: int) -> Iterator[np.ndarray]:
-        """Spread evenly over the bounds, but within a factor of about 10 of the first start."""
+        """Spread over the bounds, within a factor of about 10 of the first start. Every other
+        one is drawn close to the best fit, which may only have caught on a small ridge."""
         from scipy.stats import qmc  # slow to import
 
         lower, upper = np.clip(self.objective.unknowns.y_bounds, -3.5, 3.5)
-        for share in qmc.Halton(len(lower), seed=0).random(count) if count else ():
-            yield lower + (0.02 + 0.96 * share) * (upper - lower)
-
-
-def lagged_products(values: np.ndarray, sensor: np.ndarray) -> np.ndarray:
-    """Each value times the next one of the same sensor."""
-    order, products = np.argsort(sensor, kind="stable"), np.zeros(len(values))
-    products[order[:-1]] = values[order[:-1]] * values[order[1:]] * (np.diff(sensor[order]) == 0)
-    return products
+        for index, share in enumerate(qmc.Halton(len(lower), seed=0).random(count)):
+            y = lower + (0.02 + 0.96 * share) * (upper - lower)
+            yield y if index % 2 == 0 or self.best is None else (y + 4 * self.best.y) / 5

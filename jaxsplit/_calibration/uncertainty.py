@@ -6,7 +6,6 @@ import numpy as np
 
 from .gauss_newton import bounded_step
 from .objective import Objective, Point
-from .search import lagged_products
 
 # Singular values of the Jacobian with unit columns: beyond the solvers' accuracy, and weak.
 _SINGULAR, _WEAK = 1e-7, 1e-2
@@ -108,5 +107,13 @@ def residual_doubts(objective: Objective, point: Point) -> Iterator[str]:
             yield f"The residuals are {ratio:.3g} times the stated noise. {advice}"
         return
     share = np.sqrt(squares / (np.sum(observed.weighted**2) or 1))
+    # Noise is unrelated from one sample to the next, but a missed wave is not.
     if lagged_products(residuals, observed.sensor).sum() > 0.5 * squares and share > 0.01:
         yield f"The residuals, {share:.1%} of the signal, are far above the noise in it. {advice}"
+
+
+def lagged_products(values: np.ndarray, sensor: np.ndarray) -> np.ndarray:
+    """Each value times the next one of the same sensor."""
+    order, products = np.argsort(sensor, kind="stable"), np.zeros(len(values))
+    products[order[:-1]] = values[order[:-1]] * values[order[1:]] * (np.diff(sensor[order]) == 0)
+    return products

@@ -99,10 +99,14 @@ def _in_precision(leaf: Any, dtype: Any) -> Any:
 
 def _check_indices(name: str, jaxpr: Any) -> None:
     """JAX clamps an index that is out of range, so x[2] in 2D would silently mean x[1]."""
+    chosen = {}  # an index passes through a selection that wraps negative ones
     for equation in jaxpr.eqns:
-        if equation.primitive.name == "dynamic_slice" and len(equation.invars) == 2:
+        if equation.primitive.name == "select_n" and isinstance(equation.invars[1], Literal):
+            chosen[equation.outvars[0]] = equation.invars[1]
+        elif equation.primitive.name == "dynamic_slice" and len(equation.invars) == 2:
             array, index = equation.invars
-            if isinstance(index, Literal) and index.val >= (length := array.aval.shape[0]):
+            index = index if isinstance(index, Literal) else chosen.get(index)
+            if index is not None and index.val >= (length := array.aval.shape[0]):
                 raise InputError(
                     f"{name} asks for entry {int(index.val)} of a vector of length {length}. "
                     "A point x has one entry per dimension of the mesh, counted from 0."

@@ -24,15 +24,15 @@ class Diagnosis:
     linear_solver: str
 
     def raise_if_failed(self, failed_at: Any) -> np.ndarray:
-        steps = np.asarray(failed_at)
-        if (steps == 0).any():
+        step = np.asarray(failed_at)
+        if step == 0:
             raise InputError(
                 "A traced input is not valid. Coefficients must be finite and non-negative, rho "
                 "positive, initial values finite, and sensors and point sources in the domain."
             )
-        if (steps > 0).any():
-            raise self.error(int(steps[steps > 0].min()))
-        return steps
+        if step > 0:
+            raise self.error(int(step))
+        return step
 
     def error(self, step: int) -> SimulationError:
         time, remedies = self.origin + step * self.dt, []
@@ -61,10 +61,12 @@ def checked(failed_at: jax.Array, diagnosis: Diagnosis) -> jax.Array:
 
 
 def _call_back(failed_at: jax.Array, *, diagnosis: Diagnosis) -> jax.Array:
-    def on_host(steps: jax.Array) -> jax.Array:
-        return jax.pure_callback(diagnosis.raise_if_failed, steps, steps)
+    def on_host(step: jax.Array) -> jax.Array:
+        return jax.pure_callback(diagnosis.raise_if_failed, step, step)
 
-    return jax.lax.cond((failed_at >= 0).any(), on_host, lambda steps: steps, failed_at)
+    # One number for the whole batch, which may be spread over devices.
+    latest = failed_at.max()
+    return jnp.minimum(failed_at, jax.lax.cond(latest >= 0, on_host, lambda step: step, latest))
 
 
 def _lower(context: Any, failed_at: Any, *, diagnosis: Diagnosis) -> Any:

@@ -64,8 +64,12 @@ class Run:
         count = min(count, LONGEST_PART, self.course.last - self.step)
         carry, samples = _march(self._stepper, self.carry, np.int32(count))
         self._diagnosis.raise_if_failed(carry.watch.failed_at)
+        samples = jax.tree.map(lambda x: np.asarray(x)[:count], samples)
+        # The monitor looks only every few steps, and nothing bad may be handed out before that.
+        if not all(np.isfinite(x).all() for x in jax.tree.leaves(samples)):
+            raise self._diagnosis.error(self.step + count)
         self.carry, self.step = carry, self.step + count
-        return jax.tree.map(lambda x: np.asarray(x)[:count], samples)
+        return samples
 
     def snapshot(self) -> Snapshot:
         level = np.int32(self.step - self._first if self.step <= self._ahead else -1)
