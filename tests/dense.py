@@ -67,6 +67,14 @@ class DenseModel:
         right -= M @ combined(-5, 4, -1) / dt**2 + D @ combined(-2, 0.5) / dt
         return self.inverse(2 * M / dt**2 + 1.5 * D / dt + A, right)
 
+    def spectral_radius(self, dt, method):
+        """Of a four-step method without sources."""
+        size, kept = self.extend.shape[1], self.kind != 2
+        past = np.split(np.eye(4 * size), 4)
+        columns = np.transpose([self.extend @ level for level in past], (2, 0, 1))
+        newest = np.transpose([self.multistep(column, 0, dt, method)[kept] for column in columns])
+        return np.abs(np.linalg.eigvals(np.vstack([newest, *past[:3]]))).max()
+
     def run(self, u0, steps, dt, method):
         """(u, p) at the end, from rest."""
         z = self.extend @ u0(self.points.T)[self.kind != 2]

@@ -183,7 +183,7 @@ def test_experiments_share_a_region_and_find_a_source_in_any_unit():
             struck({"old.steel": 0.7, "default": 1}, [0.2, 0.3], 2e-9, frequency), space
         )
         values = np.column_stack([u[:, :2], v[:, 2]])
-        data.append(js.Measurements(TIMES, SENSORS, values, noise=1e-12, velocity=[0, 0, 1]))
+        data.append(js.Measurements(TIMES, SENSORS, values, noise=1e-11, velocity=[0, 0, 1]))
     truth = {
         "bulk.beta.old.steel": 0.7,
         "point_sources.0.position": [0.2, 0.3],

@@ -5,6 +5,7 @@ import math
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from dense import DenseModel
 from support import REFERENCE, ROBUST, disk, model_problem, reference_problem, reference_space, slow
 
 import jaxsplit as js
@@ -22,6 +23,25 @@ def test_is_between_0_8_and_1_of_the_true_limit(variant):
     for case, expected in REFERENCE["cases"].items():
         limit = js.stable_dt(reference_space(), reference_problem(case), VARIANTS[variant])
         assert 0.8 <= limit / expected["stable_dt"][variant] <= 1
+
+
+@pytest.mark.parametrize("variant", ["paper", "both"])
+@pytest.mark.parametrize(
+    ("bulk", "surface"),
+    [
+        ({}, {}),
+        ({"delta": 0.5}, {}),
+        ({"delta": 0.1, "alpha": 2.0}, {"delta": 0.3, "alpha": 1.0}),
+        ({"beta": 30.0, "kappa": 5.0}, {"rho": 3.0, "beta": 0.0}),
+    ],
+    ids=str,
+)
+def test_free_bodies_and_odd_materials_against_a_dense_spectrum(bulk, surface, variant):
+    space = js.discretize(js.Mesh(REFERENCE["points"], REFERENCE["cells"]))
+    sides, method = (js.Coefficients(**bulk), js.Coefficients(**surface)), VARIANTS[variant]
+    limit = js.stable_dt(space, js.Problem(bulk=sides[0], surface=sides[1]), method)
+    dense = DenseModel(space, *sides, lambda t, x, u: 0 * u)
+    assert dense.spectral_radius(limit, method) < 1 + 1e-6 < dense.spectral_radius(limit / 0.8, method)
 
 
 def test_no_step_is_stable_on_a_light_surface_or_in_millimetres():

@@ -56,7 +56,7 @@ def advection(quick: bool) -> Report:
 
 
 def ball(quick: bool) -> Report:
-    space = discretize(Mesh.ball(0.5 if quick else 0.25), degree=2)
+    space = discretize(Mesh.ball(0.5 if quick else 0.33), degree=2)
     return _in_time("The unit ball", space, manufactured(exact), [PAPER], quick)
 
 
@@ -93,7 +93,8 @@ def _on_all_meshes(title: str, bulk: float, surface: float, levels: range, quick
         axes = figure.add_subplot(1, 2, index + 1, xlabel="τ", title=f"Error of {measure}")
         for h, curve in zip(widths, errors[:, :, index], strict=True):
             axes.loglog(steps, curve, "o-", markersize=4, label=f"h = {h:.3f}")
-        draw_slope(axes, steps[1:6], errors[-1, 5, index] / 3, 2, "order 2")
+        lowest = np.nanmin(errors[:, :, index] / steps**2) * steps[5] ** 2
+        draw_slope(axes, steps[1:6], lowest / 2, 2, "order 2")
     axes.legend(fontsize="small")
     return Report(
         f"{title}: errors against the exact solution, for τ = 2⁻ᵏ",

@@ -22,7 +22,7 @@ def as_label(name: str) -> str:
 
 def legend(axes: Any, lines: Sequence[Any], names: Sequence[str]) -> None:
     # The texts are set afterwards, since Matplotlib hides labels that start with an underscore.
-    box = axes.legend(lines, ["-"] * len(lines), fontsize="small", loc="upper right")
+    box = axes.legend(lines, ["-"] * len(lines), fontsize="small", loc="best")
     for text, name in zip(box.get_texts(), names, strict=True):
         text.set_text(as_label(name))
 

@@ -13,6 +13,7 @@ from .._linalg import vectors
 from .._model.binding import Model
 from .._model.forcing import Forcing
 from .._model.pair import Fields, Pair
+from .._model.side import Weights
 from .._model.solves import Solves
 from .._model.system import System
 from .methods.base import Method
@@ -54,7 +55,7 @@ def grows(method: Method, system: System, solves: Solves, dt: jax.Array, steps: 
 
     Its size is the energy norm of one step's change, which mutes the slow modes that hardly decay.
     """
-    prepared = method._prepare(system, solves, dt)
+    prepared, diagonal = method._prepare(system, solves, dt), system.diagonal(Weights(dt**-2, 1 / dt, 1.0))
 
     def step(_: Any, carry: Any) -> Any:
         return method._fields(carry[1], dt), method._step(system, prepared, carry[1], dt, dt)
@@ -66,6 +67,9 @@ def grows(method: Method, system: System, solves: Solves, dt: jax.Array, steps: 
         change = Fields(new.z - old.z, new.v - old.v)
         restoring = system.apply(load=system.load(dt, change.z))
         energy = jnp.abs(system.energy(change) + vectors.dot(change.z, restoring) / 2)
+        # A free body drifts without energy. Once all else has died, round-off must not count.
+        drift = jax.tree.map(lambda step, z: 1e-11 * step**2 + 1e-22 * z**2, change.z, new.z)
+        energy += vectors.dot(diagonal, drift)
         gain = jnp.log(energy) / 2
         if not system.symmetric:  # what advection itself adds is no instability
             supply = -vectors.dot(change.v, system.apply(v=change.v))

@@ -1,0 +1,56 @@
+"""The README's code, the notebooks, the drum, and the public names."""
+
+import inspect
+import re
+
+import pytest
+from commands import command, record, table
+from support import ROOT
+
+import jaxsplit as js
+import jaxsplit.plot
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def run_python_blocks(page):
+    """These are the project's own files."""
+    names = {}
+    for block in re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL):
+        exec(block, names)
+    return names
+
+
+def test_the_readme_example():
+    assert run_python_blocks(ROOT / "README.md")["slope"] < 0
+
+
+@pytest.mark.slow
+def test_getting_started(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert run_python_blocks(ROOT / "docs" / "getting-started.md")["later"].t[-1] == 6
+    assert (tmp_path / "wave.gif").exists()
+
+
+def test_the_drum(tmp_path):
+    status, output = command("run", ROOT / "examples" / "drum.toml", "--out", tmp_path)
+    assert status == 0, output
+    assert record(tmp_path / "summary.json")["method"] == {"name": "splitting"}
+    energy = table(tmp_path / "energy.csv")[:, 1]
+    assert 0 < energy[-1] < 0.7 * energy[0]
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for target in re.findall(r"\]\(([^)#]+)", page.read_text(encoding="utf-8")):
+            assert (page.parent / target).exists(), f"{page.name}: {target}"
+
+
+def test_the_public_names_and_their_arguments_are_the_documented_ones():
+    assert {name for name in vars(js) if not name.startswith("_")} == {*js.__all__, "plot"}
+    manual = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    for module in (js, jaxsplit.plot):
+        for name in module.__all__:
+            assert re.search(rf"`(plot\.)?{name}\b", manual), name
+            if inspect.isfunction(member := getattr(module, name)):
+                assert all(key in manual for key in inspect.signature(member).parameters), name
