@@ -62,6 +62,7 @@ def test_bad_input_gives_status_2_and_writes_nothing(tmp_path, old, new, message
     assert not (tmp_path / "out").exists()
 
 
+@pytest.mark.filterwarnings("ignore:.*Windows-1252")
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
 @pytest.mark.parametrize(
     "path", [r'"netze\trömmel.msh"', r'"netze\\trömmel.msh"', r"'netze\trömmel.msh'"]

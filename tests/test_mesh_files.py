@@ -92,6 +92,16 @@ def test_formats_whole_and_cut_off(tmp_path, name, options):
             js.Mesh.read(path)
 
 
+@pytest.mark.parametrize("binary", [False, True])
+def test_gmsh_4_0(tmp_path, binary):
+    square = js.Mesh.rectangle(2, 1, 1.0)
+    mesh = meshio.Mesh(
+        np.pad(square.points, [(0, 0), (0, 1)]), [("triangle", np.array(square.cells))]
+    )
+    meshio.gmsh.write(tmp_path / "m.msh", mesh, "4.0", binary)
+    assert js.Mesh.read(tmp_path / "m.msh").volume == pytest.approx(2)
+
+
 def test_tags_are_addressable_by_number_and_names_survive_windows(tmp_path):
     path = tmp_path / "Trommel ü.MSH"
     text = (ROOT / "examples" / "drum.msh").read_text().replace("rim", "Rand ü")

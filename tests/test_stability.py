@@ -41,7 +41,9 @@ def test_free_bodies_and_odd_materials_against_a_dense_spectrum(bulk, surface, v
     sides, method = (js.Coefficients(**bulk), js.Coefficients(**surface)), VARIANTS[variant]
     limit = js.stable_dt(space, js.Problem(bulk=sides[0], surface=sides[1]), method)
     dense = DenseModel(space, *sides, lambda t, x, u: 0 * u)
-    assert dense.spectral_radius(limit, method) < 1 + 1e-6 < dense.spectral_radius(limit / 0.8, method)
+    assert (
+        dense.spectral_radius(limit, method) < 1 + 1e-6 < dense.spectral_radius(limit / 0.8, method)
+    )
 
 
 def test_no_step_is_stable_on_a_light_surface_or_in_millimetres():

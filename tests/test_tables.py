@@ -73,6 +73,7 @@ def test_variants_give_the_same_data(tmp_path, name):
         (CLEAN.replace("1.5", "inf"), "line 4 holds 'inf'"),
         (CLEAN.replace("0.002", ""), "line 3 has no time"),
         (CLEAN.replace("0.002", "oops"), "line 3 holds the text"),
+        (CLEAN.replace("0.002", "#DIV/0!"), "line 3 holds '#DIV/0!'"),
         (CLEAN[:-4], "cut off"),
         (CLEAN.replace("t,", "t (ticks),"), "unit 'ticks'"),
         (CLEAN.replace("t,", "Sample,"), "counter"),

@@ -28,7 +28,9 @@ class Search:
         self, objective: Objective, optimizer: Any, iterations: int, report: Report
     ) -> None:
         self.objective, self._iterations, self._report = objective, iterations, report
-        self._descent = None if objective.few and optimizer is None else Descent(objective, optimizer)
+        self._descent = (
+            None if objective.few and optimizer is None else Descent(objective, optimizer)
+        )
         self.latest: Point | None = None
         self.best: Point | None = None
         self.converged = self.blocked = False

@@ -13,8 +13,8 @@ from typing import Any
 from pydantic import ValidationError
 
 from .. import _limits
-from .._errors import InputError, shorten, suggest
-from .._text import decode_names, portable_path, split_lines
+from .._errors import InputError, shorten, suggest, warn
+from .._text import decode_names, decode_unicode, portable_path, split_lines
 from .schema import VERSION, CaseFile
 
 _PATH = re.compile(r'(\b(?:file|data|per_cell)[ \t]*=[ \t]*")([^"\n]*)"')
@@ -35,7 +35,13 @@ class CaseError(InputError):
 class Document:
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = _limits.checked_file(path, "case file", _limits.CASE_FILE_BYTES)
-        self._lines = split_lines(decode_names(self.path.read_bytes()).rstrip("\x1a"))
+        data = self.path.read_bytes()
+        try:
+            text = decode_unicode(data)
+        except UnicodeDecodeError:
+            text = decode_names(data)
+            warn(f"{self.path} is not UTF-8, and was read as Windows-1252. Check its names.")
+        self._lines = split_lines(text.rstrip("\x1a"))
         tables = self._parsed()
         version = tables.get("version", VERSION)
         if type(version) is int and not 1 <= version <= VERSION:

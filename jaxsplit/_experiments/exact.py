@@ -34,20 +34,23 @@ def manufactured(
     def nonlinear(t: Any, x: Any, value: Any) -> Any:
         return 0.0 if reaction is None else reaction(value) - reaction(u(t, x))
 
-    def f_bulk(t: Any, x: Any, value: Any, args: Any) -> jax.Array:
-        return operator(args[0], lambda y: jnp.eye(len(y)), t, x) + nonlinear(t, x, value)
+    # Under jit, these are differentiated once instead of at every solve.
+    @jax.jit
+    def in_bulk(t: Any, x: Any, sides: Any) -> jax.Array:
+        return operator(sides[0], lambda y: jnp.eye(len(y)), t, x)
 
-    def f_surface(t: Any, x: Any, value: Any, args: Any) -> jax.Array:
-        flux = conormal(args[0], t, x) @ x / jnp.linalg.norm(x)
-        return operator(args[1], _onto_tangents, t, x) + flux + nonlinear(t, x, value)
+    @jax.jit
+    def on_surface(t: Any, x: Any, sides: Any) -> jax.Array:
+        flux = conormal(sides[0], t, x) @ x / jnp.linalg.norm(x)
+        return operator(sides[1], _onto_tangents, t, x) + flux
 
     return Problem(
         bulk=bulk,
         surface=surface,
         u0=lambda x: u(0.0, x),
         v0=lambda x: rate(0.0, x),
-        f_bulk=f_bulk,
-        f_surface=f_surface,
+        f_bulk=lambda t, x, value, args: in_bulk(t, x, args) + nonlinear(t, x, value),
+        f_surface=lambda t, x, value, args: on_surface(t, x, args) + nonlinear(t, x, value),
         args=(bulk, surface),  # so that other numbers need no new compilation
     )
 

@@ -31,7 +31,7 @@ def work(quick: bool) -> Report:
     others = [kind() for kind in by_name().values() if kind() not in FALLBACKS]
     methods = [paper, reference] if quick else [paper, robust, reference, *others]
     problems = {"linear": PROBLEM} | ({} if quick else {"semilinear": _SEMILINEAR})
-    h, steps = PAPER_WIDTHS[1 if quick else 4], 2.0 ** -np.arange(7, 12)
+    h, steps = PAPER_WIDTHS[1 if quick else 4], 2.0 ** -np.arange(7, 11)
     spaces = {"matching surface": disk(h), "surface refined 16 times": disk(h, 1, 4)}
     figure, rows, findings = new_figure(11, 4 * len(problems)), [], []
 

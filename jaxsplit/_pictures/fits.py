@@ -33,7 +33,10 @@ def draw(fit: Fit, space: Space | None) -> Figure:
     traces = traces[:: -(-len(traces) // _MOST_TRACES)]
     fields = [n for n, v in fit.values.items() if space and n in COEFFICIENTS and np.ndim(v)]
     scalars = [name for name, value in fit.values.items() if not np.ndim(value)][:_MOST_CURVES]
-    columns, panels = min(len(traces), 3 if len(traces) in (5, 6, 9) else 4), 1 + bool(scalars) + len(fields)
+    columns, panels = (
+        min(len(traces), 3 if len(traces) in (5, 6, 9) else 4),
+        1 + bool(scalars) + len(fields),
+    )
     rows = -(-len(traces) // columns)
     figure = new_figure(12, 2.1 * rows + 3.6)
     halves = figure.add_gridspec(2, 1, height_ratios=[2.1 * rows, 3.6])

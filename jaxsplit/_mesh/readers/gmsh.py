@@ -1,6 +1,7 @@
-"""Gmsh's MSH format, versions 2.2 and 4.1, ASCII and binary."""
+"""Gmsh's MSH format, versions 2, 4.0 and 4.1, ASCII and binary."""
 
 import re
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -37,7 +38,8 @@ def read(path: Path) -> FileContent:
     if header is None:
         raise ValueError("the $MeshFormat line is not readable")
     version = header[1].decode()
-    if version != "4.1" and not version.startswith("2"):
+    old = version in ("4", "4.0")
+    if version != "4.1" and not old and not version.startswith("2"):
         raise InputError(f"MSH version {version} is not supported. Save it as version 4.1 or 2.2.")
     if "ParametricNodes" in sections:
         raise InputError("It has parametric nodes. Save it with Mesh.SaveParametric = 0.")
@@ -52,14 +54,16 @@ def read(path: Path) -> FileContent:
         return Stream(name, sections[name], byte_order, int(header[3]))
 
     names = _names(sections.get("PhysicalNames", b""))
-    if version == "4.1":
-        physical = _entities(stream("Entities")) if "Entities" in sections else {}
+    if version == "4.1" or old:
+        physical = _entities(stream("Entities"), old) if "Entities" in sections else {}
         if "PartitionedEntities" in sections:
-            physical |= _entities(stream("PartitionedEntities"), partitioned=True)
-        labels, points = _nodes_4(stream("Nodes"))
-        blocks = _elements_4(stream("Elements"), physical, names)
+            physical |= _entities(stream("PartitionedEntities"), old, partitioned=True)
+        labels, points = _nodes_4(stream("Nodes"), old)
+        blocks = _elements_4(stream("Elements"), old, physical, names)
     else:
-        labels, points = stream("Nodes").labelled_points()
+        nodes = stream("Nodes")
+        labels, points = nodes.labelled_points(nodes.leading_count())
+        nodes.finish()
         blocks = _elements_2(stream("Elements"), names)
     number = Numbering(labels)
     notes = ["Ignored the periodic links."] if "Periodic" in sections else []
@@ -111,8 +115,10 @@ def _block(code: int, nodes: np.ndarray, groups: list[Group]) -> Block:
     return Block(_TYPES[code][0], nodes[:, :3] if code == _INCOMPLETE_TRIANGLE else nodes, groups)
 
 
-def _entities(stream: Stream, partitioned: bool = False) -> dict[tuple[int, int], np.ndarray]:
-    """(dimension, entity) → physical tags."""
+def _entities(
+    stream: Stream, old: bool, partitioned: bool = False
+) -> dict[tuple[int, int], np.ndarray]:
+    """(dimension, entity) → physical tags. `old` means version 4.0."""
     if partitioned:
         stream.size()
         stream.ints(2 * stream.size())
@@ -123,7 +129,7 @@ def _entities(stream: Stream, partitioned: bool = False) -> dict[tuple[int, int]
             if partitioned:
                 parent_dim = stream.ints(2)[0]
                 stream.ints(stream.size())
-            stream.floats(6 if dim else 3)
+            stream.floats(6 if dim or old else 3)
             # A negative tag only reverses the orientation.
             tags = np.abs(stream.ints(stream.size()))
             # An interface between partitions carries the tags of the body it cuts.
@@ -133,25 +139,35 @@ def _entities(stream: Stream, partitioned: bool = False) -> dict[tuple[int, int]
     return physical
 
 
-def _nodes_4(stream: Stream) -> tuple[np.ndarray, np.ndarray]:
+def _block_headers(stream: Stream, old: bool) -> Iterator[tuple[int, int, int, int]]:
+    """Each block's dimension, entity, kind and length."""
+    for _ in range(stream.sizes(2 if old else 4)[0]):
+        first, second, kind = stream.ints(3).tolist()
+        dim, entity = (second, first) if old else (first, second)
+        yield dim, entity, kind, stream.size()
+
+
+def _nodes_4(stream: Stream, old: bool) -> tuple[np.ndarray, np.ndarray]:
     labels, points = [np.empty(0, np.int64)], [np.empty((0, 3))]
-    for _ in range(stream.sizes(4)[0]):
-        dim, _, parametric = stream.ints(3).tolist()
-        count, width = stream.size(), 3 + dim * bool(parametric)
-        labels.append(stream.sizes(count))
-        points.append(stream.floats(count * width).reshape(count, width)[:, :3])
+    for dim, _, parametric, count in _block_headers(stream, old):
+        width = 3 + dim * bool(parametric)
+        if old:
+            block = stream.labelled_points(count, width)
+        else:
+            block = stream.sizes(count), stream.floats(count * width).reshape(count, width)
+        labels.append(block[0])
+        points.append(block[1][:, :3])
     stream.finish()
     return np.concatenate(labels), np.vstack(points)
 
 
 def _elements_4(
-    stream: Stream, physical: dict[tuple[int, int], np.ndarray], names: Names
+    stream: Stream, old: bool, physical: dict[tuple[int, int], np.ndarray], names: Names
 ) -> list[Block]:
     blocks = []
-    for _ in range(stream.sizes(4)[0]):
-        dim, entity, code = stream.ints(3).tolist()
-        count, width = stream.size(), 1 + _element_type(code)[1]
-        nodes = stream.sizes(count * width).reshape(count, width)[:, 1:]
+    for dim, entity, code, count in _block_headers(stream, old):
+        width = 1 + _element_type(code)[1]
+        nodes = (stream.ints if old else stream.sizes)(count * width).reshape(count, width)[:, 1:]
         groups = [
             Group(names.get(dim, {}).get(int(tag), str(tag)), np.arange(count), int(tag))
             for tag in physical.get((dim, entity), ())

@@ -45,16 +45,14 @@ class Stream:
             return self.ints((len(self._data) - self._position) // 4)
         return self.ints(len(self._numbers) - self._position)
 
-    def labelled_points(self) -> tuple[np.ndarray, np.ndarray]:
-        """The whole $Nodes section of version 2."""
-        count = self.leading_count()
+    def labelled_points(self, count: int, width: int = 3) -> tuple[np.ndarray, np.ndarray]:
+        """Records of a label and `width` coordinates."""
         if self.binary:
-            records = self._take(f"i4,(3,){self._order}f8", count)
+            records = self._take(f"i4,({width},){self._order}f8", count)
             labels, points = records["f0"], records["f1"]
         else:
-            rows = self.floats(4 * count).reshape(count, 4)
+            rows = self.floats((1 + width) * count).reshape(count, 1 + width)
             labels, points = rows[:, 0], rows[:, 1:]
-        self.finish()
         return self._whole(labels), points
 
     def finish(self) -> None:
