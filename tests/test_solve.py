@@ -75,7 +75,7 @@ def test_new_values_and_fresh_lambdas_cause_no_compilation(caplog):
         problem = js.Problem(
             bulk=js.Coefficients(delta=value, kappa=int(10 * value)),
             u0=disk().points[:, 0] * value,
-            f_bulk=lambda t, x, u, args: args * t,
+            f_bulk=lambda t, x, u, args: args * jnp.where(t > 0, t, 0),
             args=value,
         )
         return js.solve(disk(), problem, 0.1, 0.01).u

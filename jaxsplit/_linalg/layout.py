@@ -13,7 +13,7 @@ import scipy.sparse
 
 from . import packing
 from .ordering import candidate_orders
-from .sparse import Exchange, Pattern, Structure
+from .sparse import SHORT, Exchange, Pattern, Structure
 
 # No other order is tried once a product is within this factor of the best possible.
 _GOOD_ENOUGH = 1.15
@@ -67,8 +67,8 @@ class Layout:
         far = np.flatnonzero(self.slots < 0)
         far_row, far_column = row[far], column[far]
         rank, filled = packing.rank_within(owner[far_row], np.argsort(local[far_row]), parts)
-        # A scatter of two or more also keeps XLA from fusing strips into a slower kernel.
-        least = 2 if strip > 1 or parts > 1 else 0
+        # A scatter of two or more also keeps XLA from fusing products into a far slower kernel.
+        least = 2 if strip > 1 or parts > 1 or count >= SHORT else 0
         overflow = np.zeros((2, parts, max(least, filled.max())), np.int32)
         exchanges, send, seen_at = self._plan_halos(far_row, far_column, local)
         overflow[:, owner[far_row], rank] = local[far_row], seen_at

@@ -15,9 +15,9 @@ import numpy as np
 
 AXIS = "parts"
 # Recomputing a shorter vector costs less than a further kernel.
-_SHORT = 400
-# More windows are summed by a loop, to keep compilation short.
-_MOST_UNROLLED, _LOOP_WIDTH = 32, 16
+SHORT = 400
+# More windows are summed by a loop, which compiles faster and suits the prefetcher.
+_MOST_UNROLLED, _LOOP_WIDTH = 16, 12
 
 # A matrix as a sum of (factor, values). A factor of `None` is 1.
 Terms = tuple[tuple[Any, jax.Array], ...]
@@ -173,6 +173,6 @@ def add_at(x: jax.Array, indices: jax.Array, values: jax.Array) -> jax.Array:
 
 def materialised(x: jax.Array) -> jax.Array:
     """`x`, stored. XLA would recompute it inside every gather, but it cannot fuse a scatter."""
-    if len(x) < _SHORT:
+    if len(x) < SHORT:
         return x
     return x.at[np.zeros(2, np.int32)].add(0, mode="promise_in_bounds", wrap_negative_indices=False)

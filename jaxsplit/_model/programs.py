@@ -58,6 +58,8 @@ def _structure(jaxpr: Any, opaque: list[object]) -> Hashable:
             ):
                 return object()  # unreadable, so never equal
             return value.shape, str(value.dtype), np.asarray(value).tobytes()
+        if isinstance(value, jax.sharding.Mesh):  # callable, and part of every inner jit
+            return value
         if callable(value) or hasattr(value, "call_wrapped") or " at 0x" in repr(value):
             opaque.append(value)
             return None
