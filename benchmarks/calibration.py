@@ -1,8 +1,9 @@
-"""Calibration on synthetic data.  python benchmarks/calibration.py [accuracy] [race] [coverage]
+"""Calibration on synthetic data.  python benchmarks/calibration.py [PART ...]
 
 accuracy  Six unknowns on 2k nodes, from Crank–Nicolson data; and the bias from a finer mesh.
 race      The time to the same fit at 11k nodes, against finite differences around SciPy.
 coverage  How often the 95% intervals hold the truth, over 100 draws of the noise.
+field     The bulk's damping in each of about 3,000 cells, with a smoothness penalty.
 """
 
 import sys
@@ -124,7 +125,28 @@ def coverage():
     print_table([*NAMES, "All"], [[f"{share:.0%}" for share in shares]])
 
 
+def field():
+    def damped(alpha):
+        return js.Problem(
+            bulk=js.Coefficients(alpha=alpha), surface=js.Coefficients(kappa=1), u0=pluck
+        )
+
+    space = js.discretize(js.Mesh.disk(DISKS["1.5k"]))
+    centres = space.mesh.points[space.mesh.cells].mean(axis=1)
+    truth = 0.1 + np.exp(-8 * ((centres - [-0.3, 0.2]) ** 2).sum(axis=1))
+    solution = js.solve(space, damped(truth), T_END, 0.01, save=js.Save(sensors=SENSORS))
+    data, penalty = noisy(solution.t_steps, solution.sensors), {"bulk.alpha": js.Smoothness(100.0)}
+    seconds, fit = timed(
+        lambda: js.calibrate(
+            space, damped(0.1), data, {"bulk.alpha": (0, 3)}, 0.01, regularization=penalty
+        )
+    )
+    error = np.linalg.norm(fit.values["bulk.alpha"] - truth) / np.linalg.norm(truth - 0.1)
+    print(f"{fit}\nIn {seconds:.0f} s; the error is {error:.0%} of the start's.\n")
+
+
 if __name__ == "__main__":
     print_machine()
-    for part in sys.argv[1:] or ["accuracy", "race", "coverage"]:
-        {"accuracy": accuracy, "race": race, "coverage": coverage}[part]()
+    parts = {part.__name__: part for part in (accuracy, race, coverage, field)}
+    for name in sys.argv[1:] or parts:
+        parts[name]()

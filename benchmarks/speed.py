@@ -50,12 +50,11 @@ def step_times(runs, steps, rounds):
 
 def peer_loops(mesh):
     matrices, dt = peers.Matrices(mesh), mesh.h / 2
-    if mesh.dim == 3:  # SuperLU and QDLDL need many minutes to factorise this
-        loops = {"SciPy": peers.SplittingLoop(matrices, dt, peers.conjugate_gradients)}
-    else:
-        loops = {"SciPy": peers.SplittingLoop(matrices, dt)}
-        if importlib.util.find_spec("qdldl"):
-            loops["QDLDL"] = peers.SplittingLoop(matrices, dt, peers.qdldl)
+    if mesh.dim == 3:  # factorising takes minutes here, and then a step is slower still
+        return {"SciPy": peers.SplittingLoop(matrices, dt, peers.conjugate_gradients).run}
+    loops = {"SciPy": peers.SplittingLoop(matrices, dt)}
+    if importlib.util.find_spec("qdldl"):
+        loops["QDLDL"] = peers.SplittingLoop(matrices, dt, peers.qdldl)
     if importlib.util.find_spec("ngsolve"):
         loops["NGSolve"] = peers.NGSolveLoop(mesh, loops["SciPy"])
     return {name: loop.run for name, loop in loops.items()}
@@ -68,8 +67,7 @@ def measure_steps(shape, h, steps, rounds):
     runs = {name: partial(last_field, space, solver=solver) for name, solver in solvers.items()}
     first = timed(lambda: runs["jaxsplit"](SHORT))[0] - timed(lambda: runs["jaxsplit"](SHORT))[0]
     seconds, fields = step_times(runs | peer_loops(mesh), steps, rounds)
-    exact = fields["NGSolve" if mesh.dim == 3 and "NGSolve" in fields else "SciPy"]
-    error = max(require_equal(name, field, exact) for name, field in fields.items())
+    error = max(require_equal(name, field, fields["SciPy"]) for name, field in fields.items())
     return len(mesh.points), setup, first, seconds, error
 
 
@@ -78,7 +76,7 @@ def steps(plot):
         "2D, 1.5k": ("disk", DISKS["1.5k"], 2000, 7),
         "2D, 11k": ("disk", DISKS["11k"], 800, 5),
         "2D, 100k": ("disk", DISKS["100k"], 220, 3),
-        "3D, 100k": ("ball", BALL_100K, 120, 2),
+        "3D, 100k": ("ball", BALL_100K, 100, 2),
     }
     results = {label: in_new_process(measure_steps, *case) for label, case in cases.items()}
     names, rows = [*SOLVERS, "SciPy", "QDLDL", "NGSolve"], []

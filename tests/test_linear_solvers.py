@@ -8,6 +8,7 @@ import scipy.sparse.linalg
 from support import assert_close, disk, model_problem, slow, swirl
 
 import jaxsplit as js
+from jaxsplit._linalg import chebyshev
 from jaxsplit._linalg.chebyshev import spectral_bounds
 from jaxsplit._linalg.matrix import Matrix
 from jaxsplit._linalg.multifrontal import factorise
@@ -85,6 +86,16 @@ def test_chebyshev_bounds_follow_traced_coefficients():
 
     run, betas = jax.jit(jax.vmap(run, (None, 0)), static_argnums=0), jnp.array([0.0, 1.0, 1e4])
     assert_close(run(js.Chebyshev(), betas), run(js.Direct(), betas), 1e-7)
+
+
+@pytest.mark.slow
+def test_a_large_matrix_stored_in_single_precision_keeps_the_accuracy(monkeypatch):
+    monkeypatch.setattr(chebyshev, "_CACHED_ENTRIES", 0)
+    direct, iterated = (
+        js.solve(disk(0.12), model_problem(), 20.0, 0.06, linear_solver=solver).u
+        for solver in (js.Direct(), js.Chebyshev())
+    )
+    assert_close(iterated, direct, 1e-8)
 
 
 @pytest.mark.parametrize(("dt", "name"), [(0.01, "chebyshev"), (1.0, "direct")])

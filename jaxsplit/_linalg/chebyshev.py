@@ -20,6 +20,9 @@ _SHIFTS = np.geomspace(1e-6, 64, 3600)
 _WEIGHTS = 8192
 _MOST_LANCZOS_STEPS = 50_000
 _MISS_PROBABILITY = 1e-6
+# A larger matrix is read from memory in every product, so it is stored in single precision where
+# the tolerance is no finer than the root mean square of that rounding. All sums stay in double.
+_CACHED_ENTRIES, _SINGLE_SUFFICES = 2_000_000, 1e-8
 
 
 class _Recurrence(NamedTuple):
@@ -71,10 +74,13 @@ def polynomial(matrix: Matrix, block: jax.Array, tolerance: float, terms: Terms)
     decay = 1 + jnp.exp(-2 * rate * jnp.arange(1, _WEIGHTS + 2, dtype=rate.dtype))
     weights = 2 * ratio * jnp.exp(-rate) * decay[:-1] / decay[1:]
     scale = jnp.where(bounded, scale / centre, jnp.nan)
+    values = matrix.pattern.scale_rows(matrix.values, scale)
+    if len(values) > _CACHED_ENTRIES and tolerance >= _SINGLE_SUFFICES:
+        values = values.astype(jnp.float32)
     return Polynomial(
         matrix.pattern,
         _Recurrence(pairs, 1 - 1 / centre, weights[::2], weights[1::2]),
-        _Arrays(matrix.pattern.scale_rows(matrix.values, scale), terms, scale),
+        _Arrays(values, terms, scale),
     )
 
 
@@ -96,7 +102,8 @@ def _iterate(shared: Any, arrays: _Arrays) -> jax.Array:
             )
             base = older + weight * (kept * x + b - older)
             if values is not None:
-                return pattern.add_off_diagonal(base, ((None, matrices[0]),), x, -weight)
+                zero = 0 if values.dtype == x.dtype else jnp.minimum(pair, 0)
+                return pattern.add_off_diagonal(base, ((None, matrices[0]),), x, -weight, zero=zero)
             # With the weight in the factors, XLA cannot store the sum of the terms beforehand.
             terms = tuple((-weight * f, m) for f, m in zip(factors, matrices, strict=True))
             return pattern.add_off_diagonal(base, terms, x, rows=pattern.in_strips(scale))

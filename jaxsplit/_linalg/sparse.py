@@ -76,11 +76,18 @@ class Pattern(eqx.Module):
         return x.reshape(-1, self.structure.strip, *x.shape[1:])
 
     def add_off_diagonal(
-        self, base: jax.Array, terms: Terms, x: jax.Array, factor: Any = None, rows: Any = None
+        self,
+        base: jax.Array,
+        terms: Terms,
+        x: jax.Array,
+        factor: Any = None,
+        rows: Any = None,
+        zero: Any = 0,
     ) -> jax.Array:
         """base + factor · rows · (off-diagonal part) x, with all vectors and the result in strips.
 
-        XLA only vectorises a kernel whose result has that shape.
+        XLA only vectorises a kernel whose result has that shape. A `zero` that it cannot know
+        keeps it from converting single-precision values ahead of a loop.
         """
         x, pieces, strip = jax.lax.collapse(x, 0, 2), [], self.structure.strip
         for strips, first, width in self.structure.blocks():
@@ -90,7 +97,7 @@ class Pattern(eqx.Module):
             looped = loops * _LOOP_WIDTH
             total = jnp.zeros_like(base[strips])
             if width:
-                total = windows(first + looped * height, width - looped)
+                total = windows(zero + first + looped * height, width - looped)
             if loops:
                 firsts = first + jnp.arange(loops, dtype=jnp.int32) * _LOOP_WIDTH * height
                 total = jax.lax.scan(partial(_accumulate, windows), total, firsts)[0]
