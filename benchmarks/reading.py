@@ -40,6 +40,7 @@ if __name__ == "__main__":
             ("CSV, 8 sensors, 10,000 rows", table_reader, "t.csv", 10_000),
             ("Expression, 1,000 characters", expression_reader, "", 1000),
         ):
-            seconds = [timed(prepare(Path(folder, name), k * size))[0] for k in (1, 10)]
-            rows.append([label, *(f"{1000 * each:.3g} ms" for each in seconds)])
+            readers = (prepare(Path(folder, name), k * size) for k in (1, 10))
+            seconds = [min(timed(read)[0] for _ in range(3)) for read in readers]
+            rows.append([label, *(f"{1000 * each:,.0f} ms" for each in seconds)])
     print_table(["Input", "Time", "At ten times the size"], rows)

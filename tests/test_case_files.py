@@ -115,7 +115,12 @@ tolerance = 1e-9
 velocity_sensors = { tip = [2, 0] }
 [calibrate]
 unknowns = { parameters.a = [0, inf], bulk.rho.default = [0.1, 5] }
-experiments = [{ data = "tip.csv" }, { data = "tip.csv", initial = { v = "a" }, point_sources = [] }]
+[[calibrate.experiments]]
+data = "tip.csv"
+[[calibrate.experiments]]
+data = "tip.csv"
+initial = { v = "a" }
+point_sources = []
 """
 
 

@@ -163,7 +163,8 @@ def test_the_automatic_step_is_accurate(tmp_path):
 
 @pytest.mark.slow
 def test_the_automatic_step_sees_a_late_fast_strike(tmp_path):
-    strike = '[[point_sources]]\nposition = [0, 0]\nsignal = { kind = "ricker", frequency = 200, delay = 0.9 }'
+    strike = "[[point_sources]]\nposition = [0, 0]\n"
+    strike += 'signal = { kind = "ricker", frequency = 200, delay = 0.9 }'
     run_case(tmp_path, CASE.replace("dt = 0.02", "").replace("every = 20", strike))
     assert record(tmp_path / "out" / "summary.json")["dt"] < 1 / 4000
 
@@ -213,7 +214,8 @@ def test_a_long_table_is_drawn_from_its_envelope(tmp_path, monkeypatch):
 
 @pytest.mark.slow
 def test_flux_velocity_animation_and_single_precision(tmp_path, expected):
-    more = 'velocity_sensors = { v = [0, 0] }\nflux = true\nanimation = true\n[solver]\nprecision = "float32"'
+    more = "velocity_sensors = { v = [0, 0] }\nflux = true\nanimation = true\n"
+    more += '[solver]\nprecision = "float32"'
     run_case(tmp_path, CASE + more)
     out = tmp_path / "out"
     assert_close(table(out / "sensors.csv")[::20, 3], expected.v[:3, 0], 1e-4)

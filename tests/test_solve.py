@@ -100,7 +100,7 @@ def test_vmap_flags_the_members_that_fail():
 
 
 @pytest.mark.parametrize("solver", [None, slow(js.Direct())], ids=repr)
-def test_vmap_on_a_mesh_large_enough_for_lanes(solver):
+def test_vmap_on_a_mesh_whose_members_run_in_turn(solver):
     def run(beta):
         problem = model_problem(bulk=js.Coefficients(beta=beta))
         return js.solve(disk(0.07), problem, 0.4, 0.02, linear_solver=solver).u

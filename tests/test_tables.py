@@ -29,7 +29,7 @@ SAME = {
     "old mac": CLEAN.replace("\n", "\r"),
     "tabs": CLEAN.replace(",", "\t"),
     "decimal commas": CLEAN.replace(",", ";").replace(".", ","),
-    "quoted decimal commas": '"t","centre","Rand ö"\n0,"0,5","-1,25"\n"0,002",,"3e-2"\n"0,004","1,5",2',
+    "quoted commas": '"t","centre","Rand ö"\n0,"0,5","-1,25"\n"0,002",,"3e-2"\n"0,004","1,5",2',
     "sep line": "sep=;\n" + CLEAN.replace(",", ";"),
     "titles": "Scope run 7, centre drum\nSample Interval,0.002\nChannel,centre,Rand ö\n\n" + CLEAN,
     "comments": "# logger v2\n" + CLEAN.replace("0.004", "# centre, again\n0.004"),

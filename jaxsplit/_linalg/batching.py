@@ -1,15 +1,12 @@
 """Control over what `jax.vmap` does to code that is never differentiated."""
 
-import os
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
-
-# Each lane is compiled separately.
-_MOST_LANES = 4
 
 
 @custom_vmap
@@ -51,10 +48,10 @@ def batch_last(
     return wrapped
 
 
-def in_lanes(function: Callable[..., Any], worthwhile: Callable[..., bool]) -> Callable[..., Any]:
-    """Make `vmap` on a single CPU take the members one after another, in a lane per core.
+def in_turn(function: Callable[..., Any], worthwhile: Callable[..., bool]) -> Callable[..., Any]:
+    """Make `vmap` on a single CPU take the members one after another.
 
-    Each member's data then stay in its core's cache. `worthwhile` gets the arguments' pytrees,
+    Each member's data then stay in the cache. `worthwhile` gets the arguments' pytrees,
     with whether each leaf is batched.
     """
     wrapped = custom_vmap(function)
@@ -69,14 +66,10 @@ def in_lanes(function: Callable[..., Any], worthwhile: Callable[..., bool]) -> C
                 *jax.tree.unflatten(tree, [own.get(i, leaf) for i, leaf in enumerate(leaves)])
             )
 
-        def in_turn(own: dict[int, Any]) -> Any:
-            count = min(size, os.cpu_count() or 1, _MOST_LANES)
-            shares = (slice(size * i // count, size * (i + 1) // count) for i in range(count))
-            lanes = (jax.lax.map(member, {i: x[s] for i, x in own.items()}) for s in shares)
-            return jax.tree.map(lambda *parts: jnp.concatenate(parts), *lanes)
-
         if jax.device_count() == 1 and worthwhile(*batched):
-            result = jax.lax.platform_dependent(own, cpu=in_turn, default=jax.vmap(member))
+            result = jax.lax.platform_dependent(
+                own, cpu=partial(jax.lax.map, member), default=jax.vmap(member)
+            )
         else:
             result = jax.vmap(member)(own)
         return result, jax.tree.map(lambda _: True, result)

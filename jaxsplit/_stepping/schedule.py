@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
-from .._linalg.batching import batch_max, in_lanes
+from .._linalg.batching import batch_max, in_turn
 from .._linalg.vectors import where
 from .progress import report
 from .saving import Sample, Snapshot
@@ -22,7 +22,7 @@ from .stepper import Carry, Stepper
 
 _SHORTEST_SEGMENT = 16
 # With fewer unknowns, one kernel for the whole batch saves more than the cache does.
-_FEWEST_IN_LANES = 800
+_FEWEST_IN_TURN = 800
 
 
 def scan_steps(
@@ -78,9 +78,9 @@ def _run(length: int, stepper: Stepper, carry: Carry, after: Any, end: Any) -> t
     alive = batch_max(carry.watch.failed_at < 0)
     stop = jnp.where(alive, jnp.minimum(end - after, length), 0)
     start, march = jnp.maximum(carry.step - after, 0), partial(Stepper.march, capacity=length)
-    if len(stepper.system.free.bulk) < _FEWEST_IN_LANES:
+    if len(stepper.system.free.bulk) < _FEWEST_IN_TURN:
         return march(stepper, carry, start, stop)
-    return in_lanes(march, _has_own_matrices)(stepper, carry, start, stop)
+    return in_turn(march, _has_own_matrices)(stepper, carry, start, stop)
 
 
 def _has_own_matrices(batched: Stepper, *_: Any) -> bool:
