@@ -134,6 +134,7 @@ def test_fields_positions_and_motion():
     np.testing.assert_allclose(both(point)[1], expected, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_checkpointing_makes_memory_grow_like_the_root_of_the_steps():
     def temporary_bytes(steps):
         def loss(delta):
