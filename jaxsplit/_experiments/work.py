@@ -7,6 +7,7 @@ from itertools import product
 from typing import Any
 
 import numpy as np
+from matplotlib.ticker import LogLocator
 
 from .._errors import SimulationError
 from .._model.problem import Problem
@@ -49,6 +50,9 @@ def work(quick: bool) -> Report:
             axes.loglog(seconds, errors, "o-", markersize=4, label=str(method))
             # From the finest run, at order 2.
             costs[method] = seconds[-1] * math.sqrt(errors[-1] / _TARGET)
+        axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axes.xaxis.set_major_formatter("{x:g}")
+        axes.xaxis.set_minor_formatter("")
         axes.set_ylabel("relative error of u in H¹")
         ranking = "; ".join(f"{m} {costs[m]:.2g} s" for m in sorted(costs, key=costs.__getitem__))
         findings.append(f"{case}, for an error of {_TARGET:g}: {ranking}.")

@@ -63,4 +63,5 @@ class Combination(eqx.Module):
     weights: Weights
 
     def __call__(self, x: jax.Array) -> jax.Array:
-        return self.side.apply(Weights(*(None if w is None else w * x for w in self.weights)))
+        summands = self.side.summands(self.weights)
+        return reduce(operator.add, (matrix @ (factor * x) for factor, matrix in summands))
