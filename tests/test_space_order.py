@@ -100,4 +100,5 @@ def test_flux_converges(options, bulk):
         problem = manufactured(smooth, bulk, js.Coefficients(alpha=1.0))
         flux = final(space, problem, 0.5, 1e-3, flux=True).flux
         misses.append(np.std(flux - jax.vmap(exact)(space.trace_points)))
-    assert order(widths, misses) > options["degree"] - 0.1
+    # A normal derivative on the boundary is guaranteed half an order less than the gradient.
+    assert order(widths, misses) > options["degree"] - 0.5

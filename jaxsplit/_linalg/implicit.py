@@ -23,9 +23,10 @@ class LinearSolve(eqx.Module):
     symmetric: bool = eqx.field(static=True)
 
     def __call__(self, b: Any) -> Any:
-        if len(jax.tree.leaves(b)) > 1:
-            # JAX fails where only some leaves have a tangent. After a barrier, all or none do.
-            b = jax.lax.optimization_barrier(b)
+        if len(leaves := jax.tree.leaves(b)) > 1:
+            # JAX fails where only some leaves have a tangent. An empty sum ties them at no cost.
+            nothing = sum(jax.lax.slice_in_dim(leaf, 0, 0).sum() for leaf in leaves)
+            b = jax.tree.map(lambda leaf: leaf + nothing, b)
         return jax.lax.custom_linear_solve(
             lambda x: self.product(x),
             b,
