@@ -67,6 +67,10 @@ def ball():
     return js.discretize(js.Mesh.ball(1.0))
 
 
+def label(value):
+    return str(value).replace(repr(swirl), "swirl")
+
+
 SPACES = {
     "P1": disk,
     "many fronts": lambda: disk(0.15),
@@ -89,7 +93,7 @@ CASES = [
 ]
 
 
-@pytest.mark.parametrize(("space", "options"), CASES, ids=str)
+@pytest.mark.parametrize(("space", "options"), CASES, ids=label)
 def test_reverse_mode_matches_finite_differences(space, options):
     both = jax.jit(jax.value_and_grad(objective(SPACES[space](), **options)))
     assert_close(both(POINT)[1], differences(lambda theta: both(theta)[0], POINT), 1e-7)
@@ -98,7 +102,7 @@ def test_reverse_mode_matches_finite_differences(space, options):
 @pytest.mark.parametrize(
     ("space", "options"),
     [("P1", {"nonlinear": False}), *(slow(*getattr(case, "values", case)) for case in CASES)],
-    ids=str,
+    ids=label,
 )
 def test_hessian_vector_product_and_vmap_of_grad(space, options):
     """One program holds forward mode, reverse mode, and their composition, for three points."""
