@@ -90,20 +90,21 @@ def test_bulk_and_surface_stay_tied_over_many_steps(options):
     assert_close(z, extend.extend @ z[extend.kind != 2], 1e-13)
 
 
-def test_crank_nicolson_solves_a_stiff_nonlinear_source():
+@pytest.mark.parametrize(("h", "u0"), [(0.5, 1.0), (0.1, 0.9)])
+def test_crank_nicolson_solves_a_stiff_nonlinear_source(h, u0):
     """A constant state obeys ü = −1000 u³, whose Crank–Nicolson step is a cubic equation."""
 
     def spring(t, x, u, args):
         return -1000 * u**3
 
-    problem = js.Problem(u0=1.0, f_bulk=spring, f_surface=spring)
-    u, v, dt = 1.0, 0.0, 0.1
+    problem = js.Problem(u0=u0, f_bulk=spring, f_surface=spring)
+    u, v, dt = u0, 0.0, 0.1
     for _ in range(5):
         roots = np.roots([250 * dt**2, 0, 1, 250 * dt**2 * u**3 - u - dt * v])
         new = roots[np.abs(roots.imag).argmin()].real
         u, v = new, 2 * (new - u) / dt - v
-    solution = js.solve(disk(), problem, 0.5, dt, method=js.CrankNicolson())
-    assert_close(solution.u[-1], np.full(len(disk().points), u), 1e-8)
+    solution = js.solve(disk(h), problem, 0.5, dt, method=js.CrankNicolson())
+    assert_close(solution.u[-1], np.full(len(disk(h).points), u), 1e-8)
 
 
 @pytest.mark.parametrize("method", [js.Splitting(), COUPLED[0], slow(ROBUST), slow(js.BDF2())])

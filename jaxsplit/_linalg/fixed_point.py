@@ -3,7 +3,7 @@
 import operator
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,10 @@ from .dense import einsum, invert
 
 _DEPTH = 6
 _MOST_ITERATIONS = 400
+# An iterate whose defect exceeds the least so far by this factor is drawn back to this share.
+_MOST_GROWTH, _RETREAT = 4.0, 0.25
+# The history is cleared once the logarithm of the damping has moved this far.
+_MOST_DRIFT = 0.5
 
 _minus = partial(jax.tree.map, operator.sub)
 
@@ -41,6 +45,18 @@ def fixed_point(
     return jax.lax.custom_root(lambda x: _minus(x, function(x)), start, solve, solve_tangent)
 
 
+class _Search(NamedTuple):
+    count: Any
+    x: Any
+    images: Any  # of the last few iterates under the damped map
+    changes: Any
+    remembered: Any  # how many iterates have entered the history since it was cleared
+    accepted: Any  # the last iterate that was not rejected
+    least: Any  # the smallest defect so far
+    done: Any
+    weights: Any  # the damping that the history was made with
+
+
 def _anderson(
     defect: Callable[[Any], Any], start: Any, damping: Callable[[Any], Any], floor: Any
 ) -> Any:
@@ -48,38 +64,61 @@ def _anderson(
     tolerance = max(1e-11, 100 * eps)
     dtype = jax.tree.leaves(start)[0].dtype
 
+    def iterate(state: _Search) -> _Search:
+        x, full, weights = state.x, defect(state.x), damping(state.x)
+        # Slopes from where the damping was much different would mislead.
+        drift = vectors.largest(jax.tree.map(lambda a, b: jnp.log(a / b), weights, state.weights))
+        fresh = (state.remembered == 0) | (drift > _MOST_DRIFT)
+        weights = vectors.where(fresh, weights, state.weights)
+        change = jax.tree.map(operator.mul, weights, full)
+        size, error = vectors.largest(change), vectors.largest(full)
+        # Far from the solution, a step can overshoot to where the damping hides the defect.
+        accepted = error <= _MOST_GROWTH * state.least
+        done = accepted & (size <= tolerance * vectors.largest(_minus(x, change)) + floor)
+
+        def remember(history: jax.Array, new: jax.Array) -> jax.Array:
+            return jnp.where(fresh, new[None], history.at[state.remembered % _DEPTH].set(new))
+
+        image = _minus(x, change)
+        images = jax.tree.map(remember, state.images, image)
+        changes = jax.tree.map(remember, state.changes, change)
+        mix = _least_squares(changes, change, size)
+        ahead = jax.tree.map(
+            lambda h, new: new - einsum("a,an->n", mix, new[None] - h), images, image
+        )
+        back = jax.tree.map(lambda old, new: old + _RETREAT * (new - old), state.accepted, x)
+        return _Search(
+            state.count + 1,
+            vectors.where(done, _minus(x, full), vectors.where(accepted, ahead, back)),
+            images,
+            changes,
+            jnp.where(accepted, jnp.where(fresh, 0, state.remembered) + 1, 0),
+            vectors.where(accepted, x, state.accepted),
+            jnp.fmin(state.least, error),
+            done,
+            weights,
+        )
+
+    def unfinished(state: _Search) -> jax.Array:
+        hopeful = (state.count == 0) | jnp.isfinite(state.least)
+        return ~state.done & hopeful & (state.count < _MOST_ITERATIONS)
+
+    history = jax.tree.map(lambda v: jnp.zeros((_DEPTH, len(v)), dtype), start)
+    least, ones = jnp.full((), jnp.inf, dtype), jax.tree.map(jnp.ones_like, start)
+    state = _Search(0, start, history, history, 0, start, least, False, ones)
+    state = jax.lax.while_loop(unfinished, iterate, state)
+    return jax.tree.map(lambda v: jnp.where(state.done, v, jnp.nan), state.x)
+
+
+def _least_squares(changes: Any, change: Any, size: jax.Array) -> jax.Array:
+    """The mix of differences to the newest `change` that cancels most of it."""
+
     def contract(formula: str, a: Any, b: Any) -> jax.Array:
         return jax.tree.reduce(operator.add, jax.tree.map(partial(einsum, formula), a, b))
 
-    def iterate(state: Any) -> Any:
-        count, x, images, changes, _, _ = state
-        full = defect(x)
-        change = jax.tree.map(operator.mul, damping(x), full)
-        image = _minus(x, change)
-        size = vectors.largest(change)
-        done = size <= tolerance * vectors.largest(image) + floor
-
-        def remember(history: jax.Array, new: jax.Array) -> jax.Array:
-            return jnp.where(count == 0, new[None], history.at[count % _DEPTH].set(new))
-
-        images = jax.tree.map(remember, images, image)
-        changes = jax.tree.map(remember, changes, change)
-        # Least squares over differences to the newest iterate, scaled to unit length.
-        slopes = jax.tree.map(lambda h, new: (new[None] - h) / size, changes, change)
-        gram = contract("an,bn->ab", slopes, slopes)
-        unit = jnp.where(jnp.diag(gram) > 0, jax.lax.rsqrt(jnp.diag(gram)), 0)
-        gram = gram * jnp.outer(unit, unit) + 1e3 * eps * jnp.eye(_DEPTH, dtype=dtype)
-        right = unit * contract("an,n->a", slopes, change) / size
-        mix = unit * einsum("ab,b->a", invert(gram[None])[0], right)
-        x_next = jax.tree.map(
-            lambda h, new: new - einsum("a,an->n", mix, new[None] - h), images, image
-        )
-        return count + 1, vectors.where(done, _minus(x, full), x_next), images, changes, done, size
-
-    def unfinished(state: Any) -> jax.Array:
-        return ~state[4] & jnp.isfinite(state[5]) & (state[0] < _MOST_ITERATIONS)
-
-    history = jax.tree.map(lambda v: jnp.zeros((_DEPTH, len(v)), dtype), start)
-    state = 0, start, history, history, False, jnp.zeros((), dtype)
-    _, x, _, _, done, _ = jax.lax.while_loop(unfinished, iterate, state)
-    return jax.tree.map(lambda v: jnp.where(done, v, jnp.nan), x)
+    slopes = jax.tree.map(lambda h, new: (new[None] - h) / size, changes, change)
+    gram = contract("an,bn->ab", slopes, slopes)
+    unit = jnp.where(jnp.diag(gram) > 0, jax.lax.rsqrt(jnp.diag(gram)), 0)
+    ridge = 1e3 * vectors.epsilon(gram) * jnp.eye(_DEPTH, dtype=gram.dtype)
+    right = unit * contract("an,n->a", slopes, change) / size
+    return unit * einsum("ab,b->a", invert((gram * jnp.outer(unit, unit) + ridge)[None])[0], right)

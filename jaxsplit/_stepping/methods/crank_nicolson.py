@@ -38,7 +38,8 @@ class CrankNicolson(Method):
             return half_step.completed(prepared(half_step.residual(load)))
 
         explicit = half_step.residual(jax.tree.map(lambda f: f / 2, before))
-        response = system.response(self._weights(dt))
+        # Stiffness does not hold smooth modes back, so the damping must do without it.
+        response = system.response(Weights(mass=2 / dt))
 
         def implicit(x: Pair) -> Pair:
             load = system.load(t, half_step.completed(x).z)
