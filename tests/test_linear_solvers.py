@@ -9,7 +9,7 @@ from support import assert_close, disk, model_problem, slow, swirl
 
 import jaxsplit as js
 from jaxsplit._linalg import chebyshev
-from jaxsplit._linalg.chebyshev import spectral_bounds
+from jaxsplit._linalg.lanczos import spectral_bounds
 from jaxsplit._linalg.matrix import Matrix
 from jaxsplit._linalg.multifrontal import factorise
 from jaxsplit._space.blocks import fronts_of

@@ -28,21 +28,33 @@ def to_last(array: jax.Array, axis: int | None) -> jax.Array:
     return array[..., None] if axis is None else jnp.moveaxis(array, axis, -1)
 
 
-def batch_last(
-    function: Callable[[Any, Any], jax.Array], choose: Callable[[Any, Any], Any]
-) -> Callable[[Any, Any], jax.Array]:
+def map_trailing(function: Callable[..., jax.Array], shared: Any, *arrays: Any) -> jax.Array:
+    """`vmap` of `function(shared, *arrays)` over all axes but the first, which broadcast."""
+    leaves, tree = jax.tree.flatten(arrays)
+    if leaves[0].ndim == 1:
+        return function(shared, *arrays)
+    size = max(leaf.shape[-1] for leaf in leaves)
+    axes = [0 if leaf.shape[-1] == size else None for leaf in leaves]
+    leaves = [jnp.moveaxis(x, -1, 0) if x.shape[-1] == size else x[..., 0] for x in leaves]
+
+    def member(*leaves: jax.Array) -> jax.Array:
+        return map_trailing(function, shared, *jax.tree.unflatten(tree, leaves))
+
+    return jax.vmap(member, axes, -1)(*leaves)
+
+
+def batch_last(function: Callable[[Any, Any], jax.Array]) -> Callable[[Any, Any], jax.Array]:
     """Make `vmap` call `function(shared, arrays)` with batch axes appended to `arrays`.
 
     A gather then moves contiguous rows instead of single numbers. `function` must broadcast
-    over trailing axes, and `shared` must not be batched. `choose(arrays, batched)` may
-    change the arrays first, knowing which are batched.
+    over trailing axes, and `shared` must not be batched.
     """
     wrapped = custom_vmap(function)
 
     @wrapped.def_vmap
     def _(size: int, batched: Any, shared: Any, arrays: Any) -> tuple[jax.Array, bool]:
         moved = jax.tree.map(lambda a, b: to_last(a, 0 if b else None), arrays, batched[1])
-        result = wrapped(shared, choose(moved, batched[1]))
+        result = wrapped(shared, moved)
         return jnp.moveaxis(jnp.broadcast_to(result, (*result.shape[:-1], size)), -1, 0), True
 
     return wrapped
@@ -51,8 +63,8 @@ def batch_last(
 def in_turn(function: Callable[..., Any], worthwhile: Callable[..., bool]) -> Callable[..., Any]:
     """Make `vmap` on a single CPU take the members one after another.
 
-    Each member's data then stay in the cache. `worthwhile` gets the arguments' pytrees,
-    with whether each leaf is batched.
+    Each member's data then stay in the cache. `worthwhile` gets the number of members, and the
+    arguments' pytrees with whether each leaf is batched.
     """
     wrapped = custom_vmap(function)
 
@@ -66,7 +78,7 @@ def in_turn(function: Callable[..., Any], worthwhile: Callable[..., bool]) -> Ca
                 *jax.tree.unflatten(tree, [own.get(i, leaf) for i, leaf in enumerate(leaves)])
             )
 
-        if jax.device_count() == 1 and worthwhile(*batched):
+        if jax.device_count() == 1 and worthwhile(size, *batched):
             result = jax.lax.platform_dependent(
                 own, cpu=partial(jax.lax.map, member), default=jax.vmap(member)
             )

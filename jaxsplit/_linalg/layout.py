@@ -1,10 +1,11 @@
 """Where each unknown and each matrix entry lives on the devices.
 
 Every device holds the same number of rows. Its matrix is one flat array: the diagonal, then per
-group a block (windows, strips, strip height), then the overflow, which includes all entries
-whose column is on another device.
+group a block of windows, then the overflow, which includes all entries whose column is on another
+device.
 """
 
+import math
 from functools import cached_property
 
 import jax
@@ -13,14 +14,16 @@ import scipy.sparse
 
 from . import packing
 from .ordering import candidate_orders
-from .sparse import SHORT, Exchange, Pattern, Structure
+from .sparse import Exchange, Pattern, Structure
 
 # No other order is tried once a product is within this factor of the best possible.
-_GOOD_ENOUGH = 1.15
+_GOOD_ENOUGH = 1.3
 
 
 class Layout:
     """The device layout of a structurally symmetric `graph` that includes its diagonal.
+
+    `order` is an order of the unknowns that packs well, if one is known.
 
     Attributes:
         position: Per unknown, its index in a device vector.
@@ -34,6 +37,7 @@ class Layout:
         graph: scipy.sparse.csr_array,
         owner: np.ndarray | None = None,
         devices: jax.sharding.Mesh | None = None,
+        order: np.ndarray | None = None,
     ) -> None:
         graph.sort_indices()
         self.graph, count = graph, graph.shape[0]
@@ -42,10 +46,9 @@ class Layout:
         row, column = self.entries()
         near = np.flatnonzero((row != column) & (owner[row] == owner[column]))
         strip, groups, local, window, self.cost = _best_packing(
-            packing.Edges(row[near], column[near], owner, parts)
+            packing.Edges(row[near], column[near], owner, parts), order
         )
-        heights, widths = np.array(groups).T
-        self.rows = int(heights.sum()) * strip
+        self.rows = strip * sum(height for height, _ in groups)
         self.size = parts * self.rows
         self.position = owner * self.rows + local
         self.source = np.zeros(self.size, int)
@@ -53,13 +56,8 @@ class Layout:
 
         near, window = near[window >= 0], window[window >= 0]
         own_strip, lane = np.divmod(local[row[near]], strip)
-        group = np.searchsorted(np.cumsum(heights), own_strip, side="right")
-        window = window * heights[group] + own_strip
-        window += (packing.starts(heights * widths) - packing.starts(heights))[group]
-        # A window without entries looks at its own strip.
-        own = zip(heights, packing.starts(heights), widths, strict=True)
-        windows = np.concatenate([np.tile(np.arange(h) + s, w) for h, s, w in own]) * strip
-        windows = np.tile(windows.astype(np.int32), (parts, 1))
+        windows, window = _place_windows(Structure(strip, groups, (), None), own_strip, window)
+        windows = np.tile(windows, (parts, 1))
         windows[owner[row[near]], window] = local[column[near]] - lane
         self.slots = np.where(row == column, local[row], -1)
         self.slots[near] = self.rows + window * strip + lane
@@ -67,9 +65,9 @@ class Layout:
         far = np.flatnonzero(self.slots < 0)
         far_row, far_column = row[far], column[far]
         rank, filled = packing.rank_within(owner[far_row], np.argsort(local[far_row]), parts)
-        # A scatter of two or more also keeps XLA from fusing products into a far slower kernel.
-        least = 2 if strip > 1 or parts > 1 or count >= SHORT else 0
-        overflow = np.zeros((2, parts, max(least, filled.max())), np.int32)
+        # Whole strips; and XLA would turn a scatter of one entry into something that it can fuse.
+        length = max(strip, 2) * math.ceil(filled.max() / max(strip, 2))
+        overflow = np.zeros((2, parts, length), np.uint32)
         exchanges, send, seen_at = self._plan_halos(far_row, far_column, local)
         overflow[:, owner[far_row], rank] = local[far_row], seen_at
         before = self.rows + windows.shape[1] * strip
@@ -152,10 +150,24 @@ class Layout:
         return tuple(exchanges), send, seen_at
 
 
-def _best_packing(edges: packing.Edges) -> packing.Packing:
+def _place_windows(
+    structure: Structure, strip: np.ndarray, rank: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Windows that each look at their own strip, and the index of window `rank` of `strip`."""
+    idle, index = [], np.empty_like(strip)
+    for group in structure.blocks():
+        first, last = group.strips.start, group.strips.stop
+        own = structure.strip * np.arange(first, last, dtype=np.uint32)
+        idle.append((np.repeat if group.interleaved else np.tile)(own, group.width))
+        inside = (strip >= first) & (strip < last)
+        index[inside] = group.place(strip[inside] - first, rank[inside])
+    return np.concatenate(idle), index
+
+
+def _best_packing(edges: packing.Edges, known: np.ndarray | None) -> packing.Packing:
     entries = np.ones(len(edges.rows), bool), (edges.rows, edges.columns)
-    best = None
-    for order in candidate_orders(scipy.sparse.csr_array(entries, (len(edges.owner),) * 2)):
+    graph, best = scipy.sparse.csr_array(entries, (len(edges.owner),) * 2), None
+    for order in candidate_orders(graph) if known is None else [known]:
         options = [packing.strips(edges, order, lanes) for lanes in packing.STRIPS]
         best = min(best or packing.single_rows(edges, order), *options, key=lambda o: o.cost)
         if best.cost <= _GOOD_ENOUGH * packing.STRIP_COST * len(edges.rows):

@@ -61,9 +61,9 @@ def _evaluate(
     def local(pattern: Pattern, values: jax.Array, x: jax.Array) -> jax.Array:
         x = pattern.in_strips(materialised(x))
         base = pattern.in_strips(values[: structure.rows]) * x
-        return jax.lax.collapse(pattern.add_off_diagonal(base, ((None, values),), x), 0, 2)
+        return jax.lax.collapse(pattern.add_off_diagonal(base, values, x), 0, 2)
 
-    return structure.on_each_device(local)(_pattern(indices, structure), values, x)
+    return structure.kernel(local)(_pattern(indices, structure), values, x)
 
 
 def _differentiate(primals: Any, tangents: Any, *, structure: Structure) -> tuple[Any, Any]:
@@ -92,7 +92,7 @@ def _transpose(
         return pattern.row_of_slots(left) * pattern.column_of_slots(x)
 
     # `transposed` is only a rearranged copy, so the whole derivative goes to `values`.
-    d_values = structure.on_each_device(outer)(_pattern(indices, structure), cotangent, x)
+    d_values = structure.kernel(outer)(_pattern(indices, structure), cotangent, x)
     shared = tuple(axis for axis, size in enumerate(values.aval.shape) if axis and size == 1)
     return [d_values.sum(shared, keepdims=True), None, None, *fixed]
 

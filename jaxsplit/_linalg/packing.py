@@ -12,9 +12,10 @@ import numpy as np
 
 # Strip height → the fewest windows at which LLVM vectorises the strip instead of unrolling it.
 STRIPS = {16: 0, 8: 10}
-# In nanoseconds: per entry of a single row, of a strip and of the overflow; per further group.
-SINGLE_COST, STRIP_COST, OVERFLOW_COST = 0.55, 0.11, 3.0
-_OVERFLOW_LIST_COST = 400
+# In nanoseconds: per entry of a single row, of a strip and of the overflow; per window of a strip;
+# for having strips, or an overflow, at all; per further group.
+SINGLE_COST, STRIP_COST, OVERFLOW_COST, _WINDOW_COST = 0.45, 0.06, 2.5, 0.15
+_STRIPS_COST, _OVERFLOW_LIST_COST = 400, 150
 _GROUP_COST, _GROUP_COST_PER_ROW = 1000, 0.25
 
 
@@ -49,21 +50,21 @@ def single_rows(edges: Edges, order: np.ndarray) -> Packing:
 
 def strips(edges: Edges, order: np.ndarray, lanes: int) -> Packing:
     local, filled = rank_within(edges.owner, order, edges.parts)
-    count = max(1, -(-int(filled.max()) // lanes))
+    # With a blank strip at either end, no window reaches outside the vector.
+    local += lanes
+    count = -(-int(filled.max()) // lanes) + 2
     height = count * lanes
     strip, lane = np.divmod(local[edges.rows], lanes)
-    first = local[edges.columns] - lane
-    fits = np.flatnonzero((first >= 0) & (first <= height - lanes))
-    keys = ((edges.owner[edges.rows] * count + strip) * height + first)[fits]
+    keys = (edges.owner[edges.rows] * count + strip) * height + local[edges.columns] - lane
     keys, inverse, entries = np.unique(keys, return_inverse=True, return_counts=True)
     # Each strip keeps its fullest windows.
     rank = rank_within(keys // height, np.argsort(-entries, kind="stable"), edges.parts * count)[0]
-    left = len(first) - np.concatenate([[0], np.cumsum(np.bincount(rank, entries))])
-    costs = STRIP_COST * edges.parts * height * np.arange(len(left)) + OVERFLOW_COST * left
+    left = len(lane) - np.concatenate([[0], np.cumsum(np.bincount(rank, entries))])
+    costs = (_WINDOW_COST + STRIP_COST * lanes) * edges.parts * count * np.arange(len(left))
+    costs += OVERFLOW_COST * left + _OVERFLOW_LIST_COST * (left > 0)
     width = int(costs.argmin())
-    cost = float(costs[width]) + _OVERFLOW_LIST_COST if width >= STRIPS[lanes] else np.inf
-    window = np.full(len(first), -1)
-    window[fits] = np.where(rank < width, rank, -1)[inverse]
+    cost = float(costs[width]) + _STRIPS_COST if width >= STRIPS[lanes] else np.inf
+    window = np.where(rank < width, rank, -1)[inverse]
     return Packing(lanes, ((count, width),), local, window, cost)
 
 

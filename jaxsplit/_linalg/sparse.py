@@ -3,6 +3,7 @@
 The kernels are never differentiated, and trailing axes of their arguments broadcast.
 """
 
+import math
 import operator
 from collections.abc import Callable, Iterator
 from functools import partial, reduce
@@ -13,19 +14,45 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .batching import map_trailing
+
 AXIS = "parts"
 # Recomputing a shorter vector costs less than a further kernel.
 SHORT = 400
 # More windows are summed by a loop, which compiles faster and suits the prefetcher.
-_MOST_UNROLLED, _LOOP_WIDTH = 16, 12
-
-# A matrix as a sum of (factor, values). A factor of `None` is 1.
-Terms = tuple[tuple[Any, jax.Array], ...]
+_MOST_UNROLLED, _LOOP_WIDTH = 26, 12
 
 
 class Exchange(NamedTuple):
     pairs: tuple[tuple[int, int], ...]  # (sender, receiver)
     length: int
+
+
+class Group(NamedTuple):
+    """Strips that have the same number of windows."""
+
+    strips: slice
+    first: int  # window
+    width: int  # windows per strip
+    interleaved: bool  # whether a strip's windows lie together, or all strips' k-th windows
+
+    @property
+    def height(self) -> int:
+        return self.strips.stop - self.strips.start
+
+    def place(self, strip: Any, k: Any) -> Any:
+        """Where the k-th window of the group's `strip` lies."""
+        return self.first + (
+            strip * self.width + k if self.interleaved else k * self.height + strip
+        )
+
+    def kth(self, array: jax.Array, k: Any, offset: int = 0) -> jax.Array:
+        """Every strip's k-th window, from an array that has its windows behind `offset`."""
+        start = offset + self.place(0, k)
+        if self.interleaved:
+            end = offset + self.place(self.height - 1, k) + 1
+            return jax.lax.slice_in_dim(array, start, end, self.width)
+        return jax.lax.dynamic_slice_in_dim(array, start, self.height, allow_negative_indices=False)
 
 
 class Structure(NamedTuple):
@@ -38,11 +65,12 @@ class Structure(NamedTuple):
     def rows(self) -> int:
         return self.strip * sum(height for height, _ in self.groups)
 
-    def blocks(self) -> Iterator[tuple[slice, int, int]]:
-        """Each group's strips, first window, and windows per strip."""
+    def blocks(self) -> Iterator[Group]:
         strip = window = 0
         for height, width in self.groups:
-            yield slice(strip, strip + height), window, width
+            # Interleaved strips are read as one stream. Single rows, and loops, are faster apart.
+            interleaved = self.strip > 1 and width <= _MOST_UNROLLED
+            yield Group(slice(strip, strip + height), window, width, interleaved)
             strip, window = strip + height, window + height * width
 
     def on_each_device(self, function: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
@@ -54,9 +82,20 @@ class Structure(NamedTuple):
             function, mesh=self.devices, in_specs=split, out_specs=split, check_vma=False
         )
 
+    def kernel(self, function: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
+        """`function(pattern, *vectors)` on each device, where trailing axes are batch axes.
+
+        Single rows gain from keeping them last: a gather then moves a run of numbers. Strips
+        have such runs already, so there the members stay apart and nothing is transposed.
+        """
+        return self.on_each_device(function if self.strip == 1 else partial(map_trailing, function))
+
 
 class Pattern(eqx.Module):
-    """The indices that all matrices of one `Layout` share."""
+    """The indices that all matrices of one `Layout` share.
+
+    They are unsigned, which halves the instructions that XLA spends on keeping them in bounds.
+    """
 
     windows: Any  # the first column of each
     overflow_rows: Any
@@ -76,51 +115,43 @@ class Pattern(eqx.Module):
         return x.reshape(-1, self.structure.strip, *x.shape[1:])
 
     def add_off_diagonal(
-        self,
-        base: jax.Array,
-        terms: Terms,
-        x: jax.Array,
-        factor: Any = None,
-        rows: Any = None,
-        zero: Any = 0,
+        self, base: jax.Array, values: jax.Array, x: jax.Array, factor: Any = None, zero: Any = None
     ) -> jax.Array:
-        """base + factor · rows · (off-diagonal part) x, with all vectors and the result in strips.
+        """base + factor · (off-diagonal part) x, with all vectors and the result in strips.
 
         XLA only vectorises a kernel whose result has that shape. A `zero` that it cannot know
         keeps it from converting single-precision values ahead of a loop.
         """
         x, pieces, strip = jax.lax.collapse(x, 0, 2), [], self.structure.strip
-        for strips, first, width in self.structure.blocks():
-            height = strips.stop - strips.start
-            windows = partial(self._sum_windows, terms, x, height)
-            loops = 0 if width <= _MOST_UNROLLED else (width - 1) // _LOOP_WIDTH
+        for group in self.structure.blocks():
+            windows = partial(self._sum_windows, values, x, group, zero)
+            loops = 0 if group.width <= _MOST_UNROLLED else (group.width - 1) // _LOOP_WIDTH
             looped = loops * _LOOP_WIDTH
-            total = jnp.zeros_like(base[strips])
-            if width:
-                total = windows(zero + first + looped * height, width - looped)
+            total = jnp.zeros_like(base[group.strips])
+            if group.width:
+                total = windows(looped, group.width - looped)
             if loops:
-                firsts = first + jnp.arange(loops, dtype=jnp.int32) * _LOOP_WIDTH * height
+                firsts = jnp.arange(loops, dtype=jnp.int32) * _LOOP_WIDTH
                 total = jax.lax.scan(partial(_accumulate, windows), total, firsts)[0]
-            total = total if rows is None else rows[strips] * total
-            pieces.append(base[strips] + _times(factor, total))
+            pieces.append(base[group.strips] + _times(factor, total))
         result, count = jnp.concatenate(pieces), len(self.overflow_rows)
         if not count:
-            return result
-        entries = _entries(terms, lambda values: values[-count:])
-        overflow = _times(factor, entries * take(self._with_halo(x), self.overflow_columns))
-        if rows is not None:
-            overflow *= take(jax.lax.collapse(rows, 0, 2), self.overflow_rows)
-        place = jax.lax.div(self.overflow_rows, jnp.int32(strip)), self.overflow_rows & (strip - 1)
+            # A product that is fused into the next one makes a far slower kernel.
+            return materialised(result, 2)
+        overflow = _times(factor, values[-count:] * take(self._with_halo(x), self.overflow_columns))
+        place = self.overflow_rows // strip, self.overflow_rows % strip
         return result.at[place].add(overflow, mode="promise_in_bounds", wrap_negative_indices=False)
 
     def row_of_slots(self, y: jax.Array) -> jax.Array:
         """Per slot, the entry of `y` in its row."""
-        in_strips, ones = self.in_strips(y), (1,) * y.ndim
-        tiles = (
-            jnp.tile(in_strips[strips], (w, *ones)) for strips, _, w in self.structure.blocks()
-        )
-        flat = (jax.lax.collapse(tile, 0, 2) for tile in tiles)
-        return jnp.concatenate([y, *flat, take(y, self.overflow_rows)])
+
+        def tiled(group: Group) -> jax.Array:
+            axis = int(group.interleaved)
+            once = jnp.expand_dims(self.in_strips(y)[group.strips], axis)
+            return jax.lax.collapse(jnp.repeat(once, group.width, axis), 0, 3)
+
+        tiles = map(tiled, self.structure.blocks())
+        return jnp.concatenate([y, *tiles, take(y, self.overflow_rows)])
 
     def column_of_slots(self, x: jax.Array) -> jax.Array:
         """Per slot, the entry of `x` in its column."""
@@ -128,17 +159,14 @@ class Pattern(eqx.Module):
         return jnp.concatenate([x, seen, take(self._with_halo(x), self.overflow_columns)])
 
     def _sum_windows(
-        self, terms: Terms, x: jax.Array, height: int, first: Any, count: int
+        self, values: jax.Array, x: jax.Array, group: Group, zero: Any, first: Any, count: int
     ) -> jax.Array:
-        part = partial(jax.lax.dynamic_slice_in_dim, allow_negative_indices=False)
-        strip, rows = self.structure.strip, self.structure.rows
+        def term(k: Any) -> jax.Array:
+            entries = group.kth(self.in_strips(values), k, len(x) // self.structure.strip)
+            entries = entries if zero is None else entries + zero
+            return entries * self._through(x, group.kth(self.windows, k))
 
-        def term(window: Any) -> jax.Array:
-            start = rows + window * strip
-            entries = _entries(terms, lambda v: self.in_strips(part(v, start, height * strip)))
-            return entries * self._through(x, part(self.windows, window, height))
-
-        return reduce(operator.add, (term(first + index * height) for index in range(count)))
+        return reduce(operator.add, (term(first + k) for k in range(count)))
 
     def _through(self, x: jax.Array, windows: jax.Array) -> jax.Array:
         axes = jax.lax.GatherDimensionNumbers(tuple(range(1, x.ndim + 1)), (), (0,))
@@ -151,10 +179,6 @@ class Pattern(eqx.Module):
             pieces.append(jax.lax.ppermute(take(x, self.send[start : start + length]), AXIS, pairs))
             start += length
         return jnp.concatenate(pieces)
-
-
-def _entries(terms: Terms, pick: Callable[[jax.Array], jax.Array]) -> jax.Array:
-    return reduce(operator.add, (_times(factor, pick(values)) for factor, values in terms))
 
 
 def _times(factor: Any, array: jax.Array) -> jax.Array:
@@ -178,8 +202,16 @@ def add_at(x: jax.Array, indices: jax.Array, values: jax.Array) -> jax.Array:
     )
 
 
-def materialised(x: jax.Array) -> jax.Array:
-    """`x`, stored. XLA would recompute it inside every gather, but it cannot fuse a scatter."""
-    if len(x) < SHORT:
+def materialised(x: jax.Array, axes: int = 1) -> jax.Array:
+    """`x`, stored. XLA would recompute it inside every gather, but it cannot fuse a scatter.
+
+    The first `axes` axes hold the vector.
+    """
+    if math.prod(x.shape[:axes]) < SHORT:
         return x
-    return x.at[np.zeros(2, np.int32)].add(0, mode="promise_in_bounds", wrap_negative_indices=False)
+    # Both updates are dropped. Equal or counting constants would each take a kernel to fill in.
+    beyond = np.array([[len(x), 1], [len(x) + 1, 0]], np.int32)[:, :axes]
+    updates = np.broadcast_to(np.array([2, 1], x.dtype), (*x.shape[: axes - 1 : -1], 2)).T
+    into = tuple(range(axes))
+    numbers = jax.lax.ScatterDimensionNumbers(tuple(range(1, updates.ndim)), into, into)
+    return jax.lax.scatter_add(x, beyond, updates, numbers, mode="drop")

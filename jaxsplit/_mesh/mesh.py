@@ -127,7 +127,7 @@ class Mesh:
         for array in (self.points, self.cells, self.boundary_facets):
             array.flags.writeable = False
         self._curved_nodes, self._curved_degree = cleaned.curved_nodes, cleaned.curved_degree
-        self._project = source.project
+        self._project, self._sweep = source.project, source.sweep
 
         notes = [*source.notes, *cleaned.notes]
         self.regions = _collect(

@@ -38,8 +38,14 @@ def sphere(dim: int, h: float, radius: float) -> MeshSource:
     points = np.empty((nodes.max() + 1, dim))
     points[nodes] = directions / lengths * (shell / shells) * radius
     cells = nodes[:, subcells(dim, shells)].reshape(-1, dim + 1)
+    keys = np.empty_like(points)
+    keys[nodes] = (_row_by_row if dim == 2 else _ring_by_ring)(weights, sectors)
     return MeshSource(
-        points, _oriented(points, cells), project=_onto_sphere, name_facets=_name_sphere
+        points,
+        _oriented(points, cells),
+        project=_onto_sphere,
+        name_facets=_name_sphere,
+        sweep=np.lexsort(keys.T),
     )
 
 
@@ -117,6 +123,22 @@ def _icosahedron() -> np.ndarray:
     golden = (1 + math.sqrt(5)) / 2
     plane = np.array([[0, a, b * golden] for a in (-1, 1) for b in (-1, 1)])
     return np.vstack([np.roll(plane, shift, axis=1) for shift in range(3)]) / math.hypot(1, golden)
+
+
+def _row_by_row(weights: np.ndarray, sectors: np.ndarray) -> np.ndarray:
+    """Sorting keys for the nodes of the hexagon's sectors: the place in a row, and the row."""
+    return weights @ np.rint(_hexagon() * [2, 1])[sectors]
+
+
+def _ring_by_ring(weights: np.ndarray, sectors: np.ndarray) -> np.ndarray:
+    """Sorting keys for the nodes of the icosahedron's sectors: longitude, latitude and shell."""
+    corners = _icosahedron()
+    pole = corners[0]
+    east = np.cross(pole, corners[1])
+    flat = weights @ corners[sectors]
+    longitude = (np.arctan2(flat @ east, flat @ np.cross(east, pole)) + 1e-9) % (2 * math.pi)
+    latitude = np.digitize(corners @ pole, [0.9, 0, -0.9])[sectors] @ weights.T
+    return np.stack(np.broadcast_arrays(longitude, latitude, weights.sum(axis=1)), axis=-1)
 
 
 def _onto_sphere(points: np.ndarray, vertices: np.ndarray) -> np.ndarray:

@@ -26,3 +26,5 @@ class MeshSource:
     project: Projection | None = None
     # Names boundary parts, given the facets' corner coordinates (facets, dim, dim).
     name_facets: Callable[[np.ndarray], dict[str, np.ndarray]] | None = None
+    # Of a clean mesh: an order of the points that follows the lines of its lattice.
+    sweep: np.ndarray | None = None

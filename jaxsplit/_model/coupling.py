@@ -54,6 +54,10 @@ class Coupling(eqx.Module):
             change = self.multiplier(self.mortar.mixed @ p - self.trace.mass @ u)
         return Pair(self.trace.add_to(z.bulk, change), z.surface)
 
+    def copied(self, z: Pair) -> Pair:
+        """`z` with a matching surface's values on the trace. With a mortar, `z` as it is."""
+        return z if self.mortar is not None else Pair(self.trace.put(z.bulk, z.surface), z.surface)
+
     def surface_values(self, u: jax.Array) -> jax.Array:
         """A bulk vector's trace, interpolated at the surface's nodes."""
         on_trace = self.trace.of(u)

@@ -15,7 +15,6 @@ from .._linalg.implicit import Inverse, LinearSolve, RoughTangents
 from .._linalg.krylov import Krylov
 from .._linalg.matrix import Matrix
 from .._linalg.multifrontal import factorise
-from .._linalg.sparse import Terms
 from .._linalg.vectors import epsilon
 from .._space.blocks import Block
 from .._space.geometry import Trace
@@ -46,9 +45,7 @@ class Solves(eqx.Module):
 
     def interior(self, system: System, weights: Weights) -> LinearSolve | RoughTangents:
         """On bulk vectors."""
-        terms = tuple((factor, matrix.values) for factor, matrix in system.bulk.summands(weights))
-        matrix = system.bulk.matrix(weights)
-        inverse = self._inverse("interior", matrix, system.coupling.interior, terms)
+        inverse = self._inverse("interior", system.bulk.matrix(weights), system.coupling.interior)
         product = Combination(system.bulk, weights)
         if self.rough_tangents and isinstance(inverse, Polynomial):
             return RoughTangents(product, inverse, inverse.rough())
@@ -96,14 +93,12 @@ class Solves(eqx.Module):
         sides = Pair(Combination(system.bulk, weights), Combination(system.surface, weights))
         return LinearSolve(Partial(_on_both_sides, sides), inverse, symmetric)
 
-    def _inverse(
-        self, block: Block, matrix: Matrix, unknown: jax.Array, terms: Terms = ()
-    ) -> Inverse:
+    def _inverse(self, block: Block, matrix: Matrix, unknown: jax.Array) -> Inverse:
         matrix, symmetric = stop_gradient(matrix), matrix.transposed is None
         if block in self.fronts:
             return factorise(self.fronts[block], matrix.values, symmetric)
         if symmetric and self.reused:
-            return polynomial(matrix, unknown, self._reachable(matrix.values), stop_gradient(terms))
+            return polynomial(matrix, unknown, self._reachable(matrix.values))
         diagonal = jnp.where(unknown, matrix.diagonal(), 0)
         return self._krylov(Partial(_product, matrix), diagonal, symmetric)
 

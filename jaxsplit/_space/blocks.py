@@ -17,6 +17,7 @@ from typing import Literal
 
 import numpy as np
 
+from .._fem.elements import Elements
 from .._linalg.fronts import Entries, Fronts, analyse
 from .._linalg.layout import Layout
 from .._linalg.stencil import Stencil
@@ -83,13 +84,13 @@ def _saddle(host: Discretisation, first: Assembly, partners: np.ndarray) -> Fron
     return analyse(Entries(*map(np.concatenate, zip(*pieces, strict=True))), size, together)
 
 
-def factor_entries(host: Discretisation) -> float:
+def factor_entries(elements: Elements) -> float:
     """Nested dissection stores O(n log n) entries in 2D and O(n^(4/3)) in 3D."""
-    count = len(host.interior)
-    per_unknown = 4.8 * math.log2(count) if host.mesh.dim == 2 else 14 * count ** (1 / 3)
-    return count * per_unknown * math.sqrt(host.degree)
+    count = len(elements.points)
+    per_unknown = 4.8 * math.log2(count) if elements.dim == 2 else 14 * count ** (1 / 3)
+    return count * per_unknown * math.sqrt(elements.degree)
 
 
 def factor_bytes(host: Discretisation) -> float:
     """At the peak of the factorisation, when padded fronts and their indices are alive."""
-    return 8 * (4 if host.mesh.dim == 2 else 12) * factor_entries(host)
+    return 8 * (4 if host.mesh.dim == 2 else 12) * factor_entries(host.bulk.elements)

@@ -45,7 +45,8 @@ class Discretisation:
         graph = node_graph(elements)
         owner = partition(graph, 1 if devices is None else devices.size)
         clamped = np.unique(self.facet_nodes[boundary.clamped])
-        self.bulk = Assembly(elements, Layout(graph, owner, devices), clamped)
+        layout = Layout(graph, owner, devices, mesh._sweep if degree == 1 else None)
+        self.bulk = Assembly(elements, layout, clamped)
 
         self.trace_nodes, local = topology.compact(self.facet_nodes[boundary.kinetic])
         on_trace = self.trace_nodes

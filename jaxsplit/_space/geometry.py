@@ -57,6 +57,17 @@ class Trace(eqx.Module):
         """`values` must be zero on padding."""
         return self.bulk.on_each_device(add_at)(u, self.rows, values)
 
+    def put(self, u: jax.Array, values: jax.Array) -> jax.Array:
+        """`u` with `values` on the trace."""
+
+        def local(u: jax.Array, rows: jax.Array, real: jax.Array, values: jax.Array) -> jax.Array:
+            rows = jnp.where(real, rows, len(u) + jnp.arange(len(rows), dtype=rows.dtype))
+            return u.at[rows].set(
+                values, unique_indices=True, mode="drop", wrap_negative_indices=False
+            )
+
+        return self.bulk.on_each_device(local)(u, self.rows, self.real, values)
+
     def block_of(self, matrix: Matrix) -> Matrix:
         """The rows and columns of a bulk matrix that lie on the trace."""
         return matrix.mapped(

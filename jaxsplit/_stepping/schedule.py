@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
 from .._linalg.batching import batch_max, in_turn
+from .._linalg.chebyshev import Polynomial
 from .._linalg.vectors import where
 from .progress import report
 from .saving import Sample, Snapshot
@@ -23,6 +24,8 @@ from .stepper import Carry, Stepper
 _SHORTEST_SEGMENT = 16
 # With fewer unknowns, one kernel for the whole batch saves more than the cache does.
 _FEWEST_IN_TURN = 800
+# From this many unknowns in all, XLA shares a batch's products among its threads.
+_FEWEST_SHARED = 16_000
 
 
 def scan_steps(
@@ -78,13 +81,23 @@ def _run(length: int, stepper: Stepper, carry: Carry, after: Any, end: Any) -> t
     alive = batch_max(carry.watch.failed_at < 0)
     stop = jnp.where(alive, jnp.minimum(end - after, length), 0)
     start, march = jnp.maximum(carry.step - after, 0), partial(Stepper.march, capacity=length)
-    if len(stepper.system.free.bulk) < _FEWEST_IN_TURN:
+    rows, streams = len(stepper.system.free.bulk), _iterates_on_strips(stepper)
+    if rows < _FEWEST_IN_TURN:
         return march(stepper, carry, start, stop)
-    return in_turn(march, _has_own_matrices)(stepper, carry, start, stop)
+
+    def worthwhile(size: int, batched: Stepper, *_: Any) -> bool:
+        own_matrices = any(jax.tree.leaves(batched.prepared))
+        return own_matrices and not (streams and size * rows >= _FEWEST_SHARED)
+
+    carry, samples = in_turn(march, worthwhile)(stepper, carry, start, stop)
+    return carry._replace(step=batch_max(carry.step)), samples
 
 
-def _has_own_matrices(batched: Stepper, *_: Any) -> bool:
-    return any(jax.tree.leaves(batched.prepared))
+def _iterates_on_strips(stepper: Stepper) -> bool:
+    structure = stepper.system.bulk.grid.pattern.structure
+    parts = jax.tree.leaves(stepper.prepared, is_leaf=lambda part: isinstance(part, Polynomial))
+    iterated = (part.pattern.structure for part in parts if isinstance(part, Polynomial))
+    return structure.strip > 1 and structure in iterated
 
 
 def _run_with_tangents(length: int, primals: Any, tangents: Any) -> Any:

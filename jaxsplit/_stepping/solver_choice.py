@@ -10,8 +10,11 @@ from .._errors import InputError, shorten
 from .._limits import device_memory, require_device_memory
 from .._linalg.options import Chebyshev, Direct
 from .._model.binding import Model
+from .._model.problem import Coefficients
+from .._model.side import Weights
 from .._model.solves import Solves
 from .._model.values import is_concrete
+from .._space.assembly import Assembly
 from .._space.blocks import factor_bytes, factor_entries, fronts_of
 from .._space.discretisation import Discretisation
 from .methods.base import Method
@@ -24,6 +27,8 @@ _PER_SOLVE = 15_000
 _PER_ROW = 0.5
 # Below this many unknowns a factorisation always wins, and coefficients cannot sway the choice.
 _SMALL = 1000
+# For traced coefficients, the diagonal is guessed to be at most this much stiffness per mass.
+_GUESSED_STIFFNESS = 25
 # The Jacobi-scaled spectrum of the mass matrix, by dimension and degree.
 _MASS_SPECTRUM = {
     (2, 1): (0.5, 2.0),
@@ -53,11 +58,10 @@ def choose_solvers(
     direct = isinstance(wanted, Direct)
     if wanted is None:
         direct = direct_speedup(host, model, method, dt, tolerance) > 1
-    main = (
-        Solves({}, tolerance)
-        if isinstance(wanted, Chebyshev)
-        else solves(host, method, direct, tolerance)
+    factorise = direct or (
+        wanted is None and _factorise_surface(host, model, method, dt, tolerance)
     )
+    main = solves(host, method, direct, tolerance) if factorise else Solves({}, tolerance)
     # For a few steps, conjugate gradients beat a second factorisation. BiCGStab is less sure.
     system, coupled = model.system, method._blocks[0] == "coupled"
     factorise_start = direct and method._start_steps and not system.symmetric
@@ -87,30 +91,45 @@ def direct_speedup(
     """An estimate of how many times faster a factorisation solves than an iteration."""
     if host.devices is not None or factor_bytes(host) > device_memory() / 2:
         return 0.0
-    if len(host.interior) < _SMALL:
+    speedup = _speedup(host.bulk, model.materials.bulk, method._weights(dt), tolerance)
+    if not model.system.symmetric or not (host.matching or "interior" in method._blocks):
+        return 4 * speedup  # Krylov methods pay for inner products
+    return speedup
+
+
+def _factorise_surface(
+    host: Discretisation, model: Model, method: Method, dt: float, tolerance: float
+) -> bool:
+    """Beside an iterated bulk. The surface of a 3D body may be large enough to iterate too."""
+    if host.mesh.dim == 2 or not (host.matching and model.system.symmetric):
+        return True
+    return _speedup(host.surface, model.materials.surface, method._weights(dt), tolerance) > 1
+
+
+def _speedup(part: Assembly, material: Coefficients, weights: Weights, tolerance: float) -> float:
+    if len(part.free) < _SMALL:
         return math.inf
-    entries, layout = factor_entries(host), host.bulk.layout
+    entries, layout = factor_entries(part.elements), part.layout
     cached = min(entries, _CACHED_ENTRIES)
     direct = _PER_SOLVE + _FACTOR_IN_CACHE * cached + _FACTOR_IN_MEMORY * (entries - cached)
-    root = math.sqrt(_condition(host, model, method, dt))
+    root = math.sqrt(_condition(part, material, weights))
     products = math.log(2 / tolerance) / math.log((root + 1) / (root - 1))
-    if not model.system.symmetric or not (host.matching or "interior" in method._blocks):
-        products *= 4  # Krylov methods pay for inner products
     return products * (layout.cost + _PER_ROW * layout.size) / direct
 
 
-def _condition(host: Discretisation, model: Model, method: Method, dt: float) -> float:
+def _condition(part: Assembly, material: Coefficients, weights: Weights) -> float:
     """An estimate for the Jacobi-scaled K, from how its diagonal splits into stiffness and mass."""
-    bulk, layout = model.materials.bulk, host.bulk.layout
-    mass, damping, stiffness = method._weights(dt)
-    if is_concrete(bulk):
-        spring = np.mean(stiffness * bulk.beta + damping * bulk.delta)
-        area = spring / np.mean(mass * bulk.rho + damping * bulk.alpha + stiffness * bulk.kappa)
+    mass, damping, stiffness = weights
+    masses, stiffnesses = (values[part.layout.position] for values in part.matrices)
+    ratios = np.quantile(stiffnesses / masses, [0.001, 0.5, 0.999])
+    if is_concrete(material):
+        spring = np.mean(stiffness * material.beta + damping * material.delta)
+        inertia = mass * material.rho + damping * material.alpha + stiffness * material.kappa
+        area = spring / np.mean(inertia)
     else:
-        area = min(stiffness / mass, 2 * host.mesh.h**2)
-    masses, stiffnesses = (values[layout.position] for values in host.bulk.matrices)
-    least, most = area * np.quantile(stiffnesses / masses, [0.001, 0.999])
-    low, high = _MASS_SPECTRUM[host.mesh.dim, host.degree]
+        area = min(stiffness / mass, _GUESSED_STIFFNESS / ratios[1])
+    least, _, most = area * ratios
+    low, high = _MASS_SPECTRUM[part.elements.dim, part.elements.degree]
     smallest = min(high / (1 + most), (low + 1.4 * least) / (1 + least))
     largest = max(high / (1 + least), (low + 1.8 * most) / (1 + most))
     return max(1.5, largest / smallest)

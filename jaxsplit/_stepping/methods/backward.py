@@ -3,7 +3,7 @@
 The state is (z, Ez, E²z, E³z, …). Differences keep their digits where past values would cancel.
 """
 
-from itertools import accumulate, pairwise
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import jax
@@ -59,7 +59,13 @@ def predict(system: System, state: Differences, t: jax.Array, dt: jax.Array) -> 
 
 def corrected(system: System, state: Differences, prediction: Prediction, e4: Pair) -> Differences:
     # Tying only E⁴u₂ to E⁴p would let round-off between u₂ and P p grow like the steps cubed.
-    e4 = system.coupling.complete(e4, prediction.z)
+    # So a mortar ties the new values, and a matching trace copies every difference.
+    coupling = system.coupling
+    if coupling.mortar is not None:
+        e4 = coupling.complete(e4, prediction.z)
     if prediction.known is not None:
         e4 += prediction.known
-    return tuple(accumulate(state[3::-1], initial=e4))[::-1][: len(state)]
+    differences = [coupling.copied(e4) if len(state) > 4 else e4]
+    for before in state[3::-1]:
+        differences.insert(0, coupling.copied(before + differences[0]))
+    return tuple(differences[: len(state)])

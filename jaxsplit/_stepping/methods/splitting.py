@@ -74,7 +74,7 @@ class Splitting(BackwardMethod):
         if z_lag is not None or v_lag is not None:
             bulk += self._explicit_share(system, z_lag, v_lag)
 
-        interior = solve_interior(-bulk)
+        interior = -solve_interior(bulk)
         on_trace = coupling.trace.of(bulk)
         if self.sequential:
             on_trace += coupling.trace.of(bulk_matrix @ interior)
