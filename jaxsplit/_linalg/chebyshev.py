@@ -12,10 +12,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
+from .barrier import materialised
 from .batching import batch_last, batch_max
 from .lanczos import spectral_bounds
 from .matrix import Matrix
-from .sparse import Pattern, materialised
+from .sparse import Pattern
 
 # The weights tend to a limit. For any spectrum that can be bounded, the last has reached it.
 _WEIGHTS = 8192
@@ -119,6 +120,7 @@ def _solve(shared: Any, arrays: _Arrays) -> jax.Array:
     return pattern.structure.kernel(partial(_solve_share, recurrence))(pattern, arrays)
 
 
+@jax.jit  # to trace it once for a solve and its transpose
 def _solve_share(recurrence: _Recurrence, pattern: Pattern, arrays: _Arrays) -> jax.Array:
     (values, exact, scale, b), degrees = arrays, recurrence.degrees
     iterate = partial(_iterate, recurrence, pattern, values)
@@ -150,9 +152,10 @@ def _size(b: jax.Array) -> jax.Array:
     length = -(-len(b) // _FOLDS)
     starts = (min(fold * length, len(b) - length) for fold in range(_FOLDS))
     parts = (jnp.abs(b[start : start + length]) for start in starts)
-    return reduce(operator.add, parts).sum(axis=0) + jnp.finfo(b.dtype).tiny
+    return materialised(reduce(operator.add, parts)).sum(axis=0) + jnp.finfo(b.dtype).tiny
 
 
+@jax.jit  # to trace it once for all stages
 def _iterate(
     recurrence: _Recurrence, pattern: Pattern, values: jax.Array, b: jax.Array, pairs: jax.Array
 ) -> jax.Array:

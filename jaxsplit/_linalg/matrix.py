@@ -15,8 +15,9 @@ import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from .barrier import materialised
 from .batching import to_last
-from .sparse import Pattern, Structure, materialised
+from .sparse import Pattern, Structure
 
 
 class Matrix(eqx.Module):

@@ -10,9 +10,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
+from .barrier import materialised
 from .dense import einsum, invert
 from .fronts import Fronts
-from .sparse import add_at, materialised, take
+from .sparse import add_at, take
 
 
 class _Factor(NamedTuple):

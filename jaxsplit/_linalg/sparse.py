@@ -3,7 +3,6 @@
 The kernels are never differentiated, and trailing axes of their arguments broadcast.
 """
 
-import math
 import operator
 from collections.abc import Callable, Iterator
 from functools import partial, reduce
@@ -12,15 +11,15 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 
+from .barrier import materialised
 from .batching import map_trailing
 
 AXIS = "parts"
-# Recomputing a shorter vector costs less than a further kernel.
-SHORT = 400
 # More windows are summed by a loop, which compiles faster and suits the prefetcher.
 _MOST_UNROLLED, _LOOP_WIDTH = 26, 12
+# Separate sums of this many terms do not wait for each other.
+_SUM_LENGTH = 5
 
 
 class Exchange(NamedTuple):
@@ -137,7 +136,7 @@ class Pattern(eqx.Module):
         result, count = jnp.concatenate(pieces), len(self.overflow_rows)
         if not count:
             # A product that is fused into the next one makes a far slower kernel.
-            return materialised(result, 2)
+            return materialised(result)
         overflow = _times(factor, values[-count:] * take(self._with_halo(x), self.overflow_columns))
         place = self.overflow_rows // strip, self.overflow_rows % strip
         return result.at[place].add(overflow, mode="promise_in_bounds", wrap_negative_indices=False)
@@ -166,7 +165,8 @@ class Pattern(eqx.Module):
             entries = entries if zero is None else entries + zero
             return entries * self._through(x, group.kth(self.windows, k))
 
-        return reduce(operator.add, (term(first + k) for k in range(count)))
+        terms, sums = [term(first + k) for k in range(count)], max(1, count // _SUM_LENGTH)
+        return reduce(operator.add, (reduce(operator.add, terms[i::sums]) for i in range(sums)))
 
     def _through(self, x: jax.Array, windows: jax.Array) -> jax.Array:
         axes = jax.lax.GatherDimensionNumbers(tuple(range(1, x.ndim + 1)), (), (0,))
@@ -200,18 +200,3 @@ def add_at(x: jax.Array, indices: jax.Array, values: jax.Array) -> jax.Array:
     return x.at[indices.ravel()].add(
         values.ravel(), mode="promise_in_bounds", wrap_negative_indices=False
     )
-
-
-def materialised(x: jax.Array, axes: int = 1) -> jax.Array:
-    """`x`, stored. XLA would recompute it inside every gather, but it cannot fuse a scatter.
-
-    The first `axes` axes hold the vector.
-    """
-    if math.prod(x.shape[:axes]) < SHORT:
-        return x
-    # Both updates are dropped. Equal or counting constants would each take a kernel to fill in.
-    beyond = np.array([[len(x), 1], [len(x) + 1, 0]], np.int32)[:, :axes]
-    updates = np.broadcast_to(np.array([2, 1], x.dtype), (*x.shape[: axes - 1 : -1], 2)).T
-    into = tuple(range(axes))
-    numbers = jax.lax.ScatterDimensionNumbers(tuple(range(1, updates.ndim)), into, into)
-    return jax.lax.scatter_add(x, beyond, updates, numbers, mode="drop")
