@@ -13,6 +13,7 @@ from jaxsplit._linalg.lanczos import spectral_bounds
 from jaxsplit._linalg.matrix import Matrix
 from jaxsplit._linalg.multifrontal import factorise
 from jaxsplit._space.blocks import fronts_of
+from jaxsplit._stepping.planning import fresh_course, plan
 
 
 def graded():
@@ -96,6 +97,20 @@ def test_a_large_matrix_stored_in_single_precision_keeps_the_accuracy(monkeypatc
         for solver in (js.Direct(), js.Chebyshev())
     )
     assert_close(iterated, direct, 1e-8)
+
+
+@pytest.mark.slow
+def test_the_default_in_3d_iterates_on_the_surface_too():
+    space = js.discretize(js.Mesh.ball(0.15))
+    dt = space.mesh.h / 2
+    course = fresh_course(space._host, js.Splitting(), 0.0, 4.0, dt)
+    job = plan(space, model_problem(), course, js.Save(), None, np.dtype(float)).job
+    assert not job.solvers.main.fronts
+    default, direct = (
+        js.solve(space, model_problem(), 4.0, dt, linear_solver=solver).u
+        for solver in (None, js.Direct())
+    )
+    assert_close(default, direct, 1e-8)
 
 
 @pytest.mark.parametrize(("dt", "name"), [(0.01, "chebyshev"), (1.0, "direct")])
