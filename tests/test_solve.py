@@ -99,14 +99,35 @@ def test_vmap_flags_the_members_that_fail():
     assert 0 < batch.failure_time[1] <= 0.5
 
 
-@pytest.mark.parametrize("solver", [None, slow(js.Direct())], ids=repr)
-def test_vmap_on_a_mesh_whose_members_run_in_turn(solver):
+@pytest.mark.parametrize(
+    ("solver", "members"), [(None, 3), (None, 16), slow(js.Direct(), 3)], ids=repr
+)
+def test_vmap_on_a_larger_mesh_in_turn_and_together(solver, members):
     def run(beta):
         problem = model_problem(bulk=js.Coefficients(beta=beta))
         return js.solve(disk(0.07), problem, 0.4, 0.02, linear_solver=solver).u
 
-    betas = jnp.array([0.5, 1.0, 1.5])
+    betas = jnp.linspace(0.5, 1.5, members)
     assert_close(jax.vmap(run)(betas), np.array([run(beta) for beta in betas]), 1e-8)
+
+
+@pytest.mark.parametrize(
+    ("h", "solver", "transform"),
+    [
+        (0.07, js.Chebyshev(), lambda f: f),
+        slow(0.07, js.Direct(), lambda f: f),
+        slow(0.07, js.Chebyshev(), jax.grad),
+        slow(0.5, js.Chebyshev(), jax.grad),
+    ],
+)
+def test_vmap_of_a_run_that_only_some_members_take(h, solver, transform):
+    @transform
+    def run(beta):
+        problem = model_problem(bulk=js.Coefficients(beta=beta))
+        return js.solve(disk(h), problem, 0.4, 0.02, linear_solver=solver).u.sum()
+
+    results = jax.vmap(lambda beta: jax.lax.cond(beta > 1, run, jnp.negative, beta))
+    assert_close(results(jnp.array([0.5, 1.5])), np.array([-0.5, run(1.5)]), 1e-8)
 
 
 def test_a_blow_up_raises_with_its_time_and_a_remedy():

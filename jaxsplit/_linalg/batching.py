@@ -1,9 +1,9 @@
 """Control over what `jax.vmap` does to code that is never differentiated."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
@@ -47,17 +47,28 @@ def batch_last(function: Callable[[Any, Any], jax.Array]) -> Callable[[Any, Any]
     """Make `vmap` call `function(shared, arrays)` with batch axes appended to `arrays`.
 
     A gather then moves contiguous rows instead of single numbers. `function` must broadcast
-    over trailing axes, and `shared` must not be batched.
+    over trailing axes.
     """
     wrapped = custom_vmap(function)
 
     @wrapped.def_vmap
     def _(size: int, batched: Any, shared: Any, arrays: Any) -> tuple[jax.Array, bool]:
+        if any(jax.tree.leaves(batched[0])):
+            return one_by_one(wrapped, batched, (shared, arrays)), True
         moved = jax.tree.map(lambda a, b: to_last(a, 0 if b else None), arrays, batched[1])
         result = wrapped(shared, moved)
         return jnp.moveaxis(jnp.broadcast_to(result, (*result.shape[:-1], size)), -1, 0), True
 
     return wrapped
+
+
+def one_by_one(function: Callable[..., Any], batched: Any, arguments: Any) -> Any:
+    """`function(*arguments)` for each member, where `batched` marks the leaves that have members.
+
+    Indices have members too inside a `lax.cond` whose condition has.
+    """
+    own, shared = eqx.partition(tuple(arguments), tuple(batched))
+    return jax.lax.map(lambda member: function(*eqx.combine(member, shared)), own)
 
 
 def in_turn(function: Callable[..., Any], worthwhile: Callable[..., bool]) -> Callable[..., Any]:
@@ -70,20 +81,14 @@ def in_turn(function: Callable[..., Any], worthwhile: Callable[..., bool]) -> Ca
 
     @wrapped.def_vmap
     def _(size: int, batched: Any, *arguments: Any) -> Any:
-        (leaves, tree), flags = jax.tree.flatten(arguments), jax.tree.leaves(batched)
-        own = {index: leaf for index, leaf in enumerate(leaves) if flags[index]}
-
-        def member(own: dict[int, Any]) -> Any:
-            return function(
-                *jax.tree.unflatten(tree, [own.get(i, leaf) for i, leaf in enumerate(leaves)])
-            )
-
+        together = jax.vmap(function, jax.tree.map(lambda b: 0 if b else None, tuple(batched)))
         if jax.device_count() == 1 and worthwhile(size, *batched):
             result = jax.lax.platform_dependent(
-                own, cpu=partial(jax.lax.map, member), default=jax.vmap(member)
+                cpu=lambda: one_by_one(function, batched, arguments),
+                default=lambda: together(*arguments),
             )
         else:
-            result = jax.vmap(member)(own)
+            result = together(*arguments)
         return result, jax.tree.map(lambda _: True, result)
 
     return wrapped

@@ -16,7 +16,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from .barrier import materialised
-from .batching import to_last
+from .batching import one_by_one, to_last
 from .sparse import Pattern, Structure
 
 
@@ -99,6 +99,11 @@ def _transpose(
 
 
 def _batch(arguments: Any, axes: Any, *, structure: Structure) -> tuple[jax.Array, int]:
+    if any(axis is not None for axis in axes[3:]):
+        pairs = zip(arguments, axes, strict=True)
+        first = [array if axis is None else jnp.moveaxis(array, axis, 0) for array, axis in pairs]
+        product = partial(_product.bind, structure=structure)
+        return one_by_one(product, [axis is not None for axis in axes], first), 0
     values, transposed, x = map(to_last, arguments[:3], axes[:3])
     values, transposed = jnp.broadcast_arrays(values, transposed)
     x = jnp.broadcast_to(x, (*x.shape[:-1], max(x.shape[-1], values.shape[-1])))
