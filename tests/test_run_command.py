@@ -186,6 +186,12 @@ def test_a_step_beyond_the_limit_is_refused_with_the_limit(tmp_path):
 
 
 @pytest.mark.slow
+def test_the_automatic_step_says_when_its_trials_fail(tmp_path):
+    text = CASE.replace("sin(t)", "sqrt(0.5 - t)").replace("dt = 0.02", "")
+    assert "unknown, since the trial runs failed" in run_case(tmp_path, text, expect=1)
+
+
+@pytest.mark.slow
 def test_a_blow_up_leaves_no_result(tmp_path):
     output = run_case(tmp_path, CASE.replace("sin(t)", "sqrt(0.5 - t)"), expect=1)
     assert "blew up by t = " in output

@@ -67,18 +67,20 @@ class Chooser:
                 raise self._refusal(method, natural, "method")
             reasons.append(f"{method} is unstable at useful steps, near dt = {natural:.3g}.")
         reasons.append(self._why(method, bool(reasons)))
-        if math.isfinite(error):
-            reasons.append(
-                f'dt = "auto": the error from time stepping is about {error:.2g} (relative).'
-            )
+        estimate = f"about {error:.2g} (relative)"
+        if not math.isfinite(error):
+            estimate = "unknown, since the trial runs failed. Check that the sources stay finite"
+        reasons.append(f'dt = "auto": the error from time stepping is {estimate}.')
         return Choice(method, self._t_end / self._steps(dt), reasons)
 
     def _at_given_step(self, dt: float) -> Choice:
         named, reasons = self._case.method, list[str]()
-        if named is not None and not self._holds(named, dt):
-            raise self._refusal(named, dt, "time.dt")
-        for method in FALLBACKS if named is None else [named]:
-            if named is not None or self._holds(method, dt):
+        if named is not None:
+            if not self._holds(named, dt):
+                raise self._refusal(named, dt, "time.dt")
+            return Choice(named, dt, [self._why(named, False)])
+        for method in FALLBACKS:
+            if self._holds(method, dt):
                 break
             reasons.append(self._unstable(method, dt))
         return Choice(method, dt, [*reasons, self._why(method, bool(reasons))])
