@@ -76,8 +76,7 @@ def final(space, problem, t_end, dt, method=None, flux=False):
     """The last fields. Unlike `solve`, this compiles once for all step counts."""
     course = fresh_course(space._host, method or js.Splitting(), 0.0, t_end, dt)
     run = Run(plan(space, problem, course, js.Save(flux=flux), None, np.dtype(float)))
-    while run.step < course.last:
-        run.advance(course.last)
+    run.advance_to(course.last)
     return run.snapshot()
 
 

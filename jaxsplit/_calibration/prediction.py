@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -111,24 +112,16 @@ class Predictor:
 def _stacked(simulate: Simulate, steps: int, jobs: list[Job], devices: Any) -> Any:
     if devices is not None:
         jobs = jobs + jobs[-1:] * (-len(jobs) % devices.size)
-    tree, shared, own = jax.tree.structure(jobs[0]), {}, {}
-    for index, column in enumerate(zip(*map(jax.tree.leaves, jobs), strict=True)):
-        if all(leaf is column[0] for leaf in column):
-            shared[index] = column[0]
-        else:
-            own[index] = jnp.stack(column)
-    return _mapped(simulate, steps, tree, devices, shared, own)
+    alike = jax.tree.map(lambda first, *others: all(x is first for x in others), *jobs)
+    own = (eqx.filter(job, alike, inverse=True) for job in jobs)
+    stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *own)
+    return _mapped(simulate, steps, devices, eqx.filter(jobs[0], alike), stacked)
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2, 3))
-def _mapped(simulate: Simulate, steps: int, tree: Any, devices: Any, shared: Any, own: Any) -> Any:
-    def in_turn(shared: dict[int, Any], own: dict[int, Any]) -> Any:
-        def one(own: dict[int, Any]) -> Any:
-            return simulate(
-                steps, tree.unflatten([leaf for _, leaf in sorted((shared | own).items())])
-            )
-
-        return jax.lax.map(one, own)
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def _mapped(simulate: Simulate, steps: int, devices: Any, shared: Job, own: Job) -> Any:
+    def in_turn(shared: Job, own: Job) -> Any:
+        return jax.lax.map(lambda one: simulate(steps, eqx.combine(shared, one)), own)
 
     if devices is None:
         return in_turn(shared, own)

@@ -107,10 +107,8 @@ def _checkpoint(case: Case, folder: Folder) -> Checkpoint | None:
 def _require_disk_space(case: Case, folder: Folder, record: dict[str, Any]) -> None:
     frames, steps = record["steps"] // record["every"] + 1, record["steps"]
     needed = frames * (30 * len(case.space.points) + 2000) + steps * 18 * (len(case.sensors) + 3)
-    existing = next(
-        path for path in (folder.path, *folder.path.absolute().parents) if path.exists()
-    )
-    free = shutil.disk_usage(existing).free + sum(path.stat().st_size for path in folder.results())
+    free = shutil.disk_usage(folder.nearest_existing()).free
+    free += sum(path.stat().st_size for path in folder.results())
     if needed > free:
         raise InputError(
             f"The output needs at least {_limits.format_bytes(needed)}, but the disk has "

@@ -47,8 +47,7 @@ def snapshots(
     course = fresh_course(space._host, method, 0.0, t_end, dt)
     run = Run(plan(space, problem, course, Save(), solver, np.dtype(float)))
     for stop in np.unique(np.ceil(np.arange(1, count + 1) * course.last / count).astype(int)):
-        while run.step < stop:
-            run.advance(stop - run.step)
+        run.advance_to(stop)
         yield float(stop * course.dt), run.snapshot()
 
 

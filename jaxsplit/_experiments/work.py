@@ -68,8 +68,7 @@ def _run(space: Space, problem: Problem, method: Method, dt: float) -> tuple[flo
     start = time.perf_counter()
     try:
         run = Run(planned)
-        while run.step < course.last:
-            run.advance(course.last)
+        run.advance_to(course.last)
     except SimulationError:
         return math.nan, np.full(len(space.points), np.nan)
     return time.perf_counter() - start, run.snapshot().u

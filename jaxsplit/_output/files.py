@@ -55,8 +55,11 @@ class Folder:
     def results(self) -> list[Path]:
         return [found for pattern in self._patterns for found in self.path.glob(pattern)]
 
+    def nearest_existing(self) -> Path:
+        return next(p for p in (self.path, *self.path.absolute().parents) if os.path.exists(p))
+
     def require_free(self, overwrite: bool, more: str = "") -> None:
-        existing = next(p for p in (self.path, *self.path.absolute().parents) if os.path.exists(p))
+        existing = self.nearest_existing()
         if not existing.is_dir() or not os.access(existing, os.W_OK):
             raise InputError(f"'{existing}' is not a folder that can be written to. Use --out.")
         if not overwrite and (found := self.results()):

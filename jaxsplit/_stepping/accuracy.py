@@ -68,8 +68,7 @@ def _trial(plan: Plan) -> tuple[np.ndarray, np.ndarray]:
     """The fields and the sensors at evenly spaced times."""
     run, fields, sensors = Run(plan), [], []
     for stop in np.linspace(0, plan.course.last, _COMPARISONS + 1)[1:].round().astype(int):
-        while run.step < stop:
-            sample = run.advance(stop - run.step)
+        sample = run.advance_to(stop)
         fields.append(run.snapshot().u)
         sensors.append(() if sample.sensors is None else sample.sensors[-1])
     return np.array(fields), np.array(sensors)

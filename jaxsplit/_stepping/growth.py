@@ -55,10 +55,8 @@ def grows(method: Method, system: System, solves: Solves, dt: jax.Array, steps: 
 
     Its size is the energy norm of one step's change, which mutes the slow modes that hardly decay.
     """
-    prepared, diagonal = (
-        method._prepare(system, solves, dt),
-        system.diagonal(Weights(dt**-2, 1 / dt, 1.0)),
-    )
+    prepared = method._prepare(system, solves, dt)
+    diagonal = system.diagonal(Weights(dt**-2, 1 / dt, 1.0))
 
     def step(_: Any, carry: Any) -> Any:
         return method._fields(carry[1], dt), method._step(system, prepared, carry[1], dt, dt)

@@ -71,6 +71,13 @@ class Run:
         self.carry, self.step = carry, self.step + count
         return samples
 
+    def advance_to(self, step: int) -> Sample:
+        """Go on to a later step. Returns the samples of the last part."""
+        samples = self.advance(step - self.step)
+        while self.step < step:
+            samples = self.advance(step - self.step)
+        return samples
+
     def snapshot(self) -> Snapshot:
         level = np.int32(self.step - self._first if self.step <= self._ahead else -1)
         arguments = self._stepper, self.carry, self._levels, level, np.int32(self.step)

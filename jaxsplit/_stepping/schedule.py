@@ -10,6 +10,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
@@ -102,15 +103,11 @@ def _iterates_on_strips(stepper: Stepper) -> bool:
 
 def _run_with_tangents(length: int, primals: Any, tangents: Any) -> Any:
     """Reverse mode needs loops of fixed length, so here surplus steps are taken and discarded."""
-    leaves, tree = jax.tree.flatten(primals)
-    tangents = jax.tree.leaves(tangents)
-    varied = [index for index, t in enumerate(tangents) if not isinstance(t, SymbolicZero)]
+    constant = jax.tree.map(lambda tangent: isinstance(tangent, SymbolicZero), tangents)
+    fixed, varied = eqx.partition(primals, constant)
 
-    def run(*values: jax.Array) -> tuple[Carry, Sample]:
-        given = dict(zip(varied, values, strict=True))
-        stepper, carry, after, end = jax.tree.unflatten(
-            tree, [given.get(i, x) for i, x in enumerate(leaves)]
-        )
+    def run(varied: Any) -> tuple[Carry, Sample]:
+        stepper, carry, after, end = eqx.combine(varied, fixed)
 
         def step(carry: Carry, number: jax.Array) -> tuple[Carry, Sample]:
             carry = where((number > carry.step) & (number <= end), stepper.advance(carry), carry)
@@ -118,7 +115,7 @@ def _run_with_tangents(length: int, primals: Any, tangents: Any) -> Any:
 
         return jax.lax.scan(step, carry, after + _numbers(length) + 1)
 
-    return jax.jvp(run, [leaves[i] for i in varied], [tangents[i] for i in varied])
+    return jax.jvp(run, [varied], [eqx.filter(tangents, constant, inverse=True)])
 
 
 _run.defjvp(_run_with_tangents, symbolic_zeros=True)

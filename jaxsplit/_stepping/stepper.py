@@ -44,14 +44,9 @@ class Job(eqx.Module):
 
     def opaque(self) -> "Job":
         """Keeps XLA from folding, very slowly, the constants that an outer jit closes over."""
-        leaves, tree = jax.tree.flatten((self.model, self.solvers))
-        indices = [
-            i for i, leaf in enumerate(leaves) if not jnp.issubdtype(leaf.dtype, jnp.inexact)
-        ]
-        hidden, clock = jax.lax.optimization_barrier(([leaves[i] for i in indices], self.clock))
-        for index, leaf in zip(indices, hidden, strict=True):
-            leaves[index] = leaf
-        model, solvers = jax.tree.unflatten(tree, leaves)
+        numbers, indices = eqx.partition((self.model, self.solvers), eqx.is_inexact_array)
+        indices, clock = jax.lax.optimization_barrier((indices, self.clock))
+        model, solvers = eqx.combine(numbers, indices)
         return Job(model, solvers, self.recorder, clock, self.method)
 
     def stepper(self) -> "Stepper":
