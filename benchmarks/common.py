@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import peers
+from scipy.spatial import Delaunay
 
 import jaxsplit as js
 
@@ -20,6 +21,24 @@ jax.config.update("jax_enable_x64", True)
 # The widths of the built-in meshes with about this many nodes.
 DISKS = {"1.5k": 0.067, "11k": 0.024, "100k": 0.0079, "1M": 0.00247}
 BALL_100K = 0.064
+
+
+def irregular_disk(nodes):
+    """Random points, evened out. A mesh generator's result lies between this and `Mesh.disk`."""
+    spacing, rng = np.sqrt(3.6 / nodes), np.random.default_rng(0)
+    count = round(2 * np.pi / spacing)
+    k = np.arange(nodes - count) + 0.5
+    spiral = (1 - spacing) * np.sqrt(k / len(k)) * np.exp(1j * np.pi * (3 - 5**0.5) * k)
+    spiral += 0.9 * spacing * rng.random(len(k)) * np.exp(2j * np.pi * rng.random(len(k)))
+    points = np.concatenate([np.exp(2j * np.pi * np.arange(count) / count), spiral])
+    for _ in range(8):  # each point moves to the centroid of its triangles
+        cells = Delaunay(points.view(float).reshape(-1, 2)).simplices
+        a, b, c = points[cells].T
+        areas = np.abs(((b - a).conj() * (c - a)).imag)
+        sums = np.zeros((nodes, 2), complex)
+        np.add.at(sums, cells, np.column_stack([areas * (a + b + c) / 3, areas])[:, None])
+        points[count:] = sums[count:, 0] / sums[count:, 1]
+    return js.Mesh(points.view(float).reshape(-1, 2), cells)
 
 
 def _bump(x):

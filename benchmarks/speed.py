@@ -7,6 +7,7 @@ Without arguments it runs every part. Peers that are not installed are left out.
 
 import argparse
 import importlib.util
+import sys
 from functools import partial
 
 import jax
@@ -17,6 +18,7 @@ from common import (
     BALL_100K,
     DISKS,
     in_new_process,
+    irregular_disk,
     peak_gib,
     print_machine,
     print_table,
@@ -50,18 +52,18 @@ def step_times(runs, steps, rounds):
 
 def peer_loops(mesh):
     matrices, dt = peers.Matrices(mesh), mesh.h / 2
-    if mesh.dim == 3:  # factorising takes minutes here, and then a step is slower still
-        return {"SciPy": peers.SplittingLoop(matrices, dt, peers.conjugate_gradients).run}
-    loops = {"SciPy": peers.SplittingLoop(matrices, dt)}
-    if importlib.util.find_spec("qdldl"):
+    # In 3D, SuperLU and QDLDL factorise for minutes, and then a step is slower still.
+    solver = peers.superlu if mesh.dim == 2 else peers.conjugate_gradients
+    loops = {"SciPy": peers.SplittingLoop(matrices, dt, solver)}
+    if mesh.dim == 2 and importlib.util.find_spec("qdldl"):
         loops["QDLDL"] = peers.SplittingLoop(matrices, dt, peers.qdldl)
     if importlib.util.find_spec("ngsolve"):
         loops["NGSolve"] = peers.NGSolveLoop(mesh, loops["SciPy"])
     return {name: loop.run for name, loop in loops.items()}
 
 
-def measure_steps(shape, h, steps, rounds):
-    mesh = getattr(js.Mesh, shape)(h)
+def measure_steps(shape, size, steps, rounds):
+    mesh = shape(size)
     setup, space = timed(lambda: js.discretize(mesh))
     solvers = SOLVERS if mesh.dim == 2 else {"jaxsplit": None}
     runs = {name: partial(last_field, space, solver=solver) for name, solver in solvers.items()}
@@ -73,12 +75,16 @@ def measure_steps(shape, h, steps, rounds):
 
 def steps(plot):
     cases = {
-        "2D, 1.5k": ("disk", DISKS["1.5k"], 2000, 7),
-        "2D, 11k": ("disk", DISKS["11k"], 800, 5),
-        "2D, 100k": ("disk", DISKS["100k"], 220, 3),
-        "3D, 100k": ("ball", BALL_100K, 100, 2),
+        "2D, 1.5k": (js.Mesh.disk, DISKS["1.5k"], 2000, 15),
+        "2D, 11k": (js.Mesh.disk, DISKS["11k"], 800, 5),
+        "2D, 100k": (js.Mesh.disk, DISKS["100k"], 220, 3),
+        "2D, 100k, irregular": (irregular_disk, 100_000, 220, 3),
+        "3D, 100k": (js.Mesh.ball, BALL_100K, 100, 3),
     }
-    results = {label: in_new_process(measure_steps, *case) for label, case in cases.items()}
+    results = {}
+    for label, case in cases.items():
+        print(f"Measuring {label} ...", file=sys.stderr)
+        results[label] = in_new_process(measure_steps, *case)
     names, rows = [*SOLVERS, "SciPy", "QDLDL", "NGSolve"], []
     for label, (nodes, setup, first, seconds, error) in results.items():
         cells = {
@@ -91,12 +97,13 @@ def steps(plot):
     print("Microseconds per step, and how many times faster jaxsplit is:\n")
     print_table(["Mesh", "Nodes", *names, "Set-up", "Compilation", "Difference"], rows)
 
-    figure = Figure(figsize=(7.5, 3.6), dpi=110, layout="constrained")
+    figure = Figure(figsize=(9, 3.6), dpi=110, layout="constrained")
     axes = figure.add_subplot(ylabel="nanoseconds per node and step")
+    places = np.arange(len(results))
     for offset, name in enumerate(["jaxsplit", "SciPy", "QDLDL", "NGSolve"]):
         costs = [1e9 * seconds.get(name, np.nan) / n for n, _, _, seconds, _ in results.values()]
-        axes.bar_label(axes.bar(np.arange(4) + 0.2 * offset, costs, 0.2, label=name), fmt="%.0f")
-    axes.set_xticks(np.arange(4) + 0.3, list(results))
+        axes.bar_label(axes.bar(places + 0.2 * offset, costs, 0.2, label=name), fmt="%.0f")
+    axes.set_xticks(places + 0.3, list(results))
     axes.margins(y=0.1)
     axes.legend()
     figure.savefig(plot)
@@ -169,8 +176,12 @@ def compile_seconds(gradient):
 
 
 def compilation():
-    forward, gradient = (in_new_process(compile_seconds, flag) for flag in (False, True))
-    print(f"First compilation, 11k nodes: {forward:.1f} s forward, {gradient:.1f} s gradient\n")
+    for name, gradient in (("forward", False), ("gradient", True)):
+        seconds = [in_new_process(compile_seconds, gradient) for _ in range(5)]
+        print(
+            f"First compilation, 11k nodes, {name}: median {np.median(seconds):.1f} s, "
+            f"from {min(seconds):.1f} to {max(seconds):.1f} s\n"
+        )
 
 
 def stability_seconds(size):
