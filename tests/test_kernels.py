@@ -1,5 +1,7 @@
 """Packed products and the staged Chebyshev inverse, against SciPy."""
 
+import operator
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,9 +10,10 @@ from scipy.sparse.linalg import spsolve
 from support import assert_close, disk, slow
 
 import jaxsplit as js
-from jaxsplit._linalg.barrier import materialised
+from jaxsplit._linalg.barrier import apart
 from jaxsplit._linalg.chebyshev import polynomial
 from jaxsplit._linalg.matrix import Matrix
+from jaxsplit._linalg.sparse import take
 
 
 def shuffled():
@@ -93,9 +96,8 @@ def test_a_spectrum_that_cannot_be_bounded_gives_nan():
 
 
 def test_the_barrier_keeps_a_vector_out_of_the_kernel_that_gathers_from_it():
-    def kernels(barrier):
-        gathered = jax.jit(lambda x, indices: barrier(x * x + x)[indices])
-        text = gathered.lower(jnp.ones(1000), jnp.arange(500)).compile().as_text()
-        return text[text.index("ENTRY") :].count(" fusion(")
+    def kernels(call):
+        gathered = jax.jit(lambda x, indices: call(take, x * x + x, indices))
+        return gathered.lower(jnp.ones(1000), jnp.arange(500)).compile().as_text().count(" fusion(")
 
-    assert kernels(materialised) == kernels(lambda x: x) + 1
+    assert kernels(apart) == kernels(operator.call) + 1

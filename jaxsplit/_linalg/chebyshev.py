@@ -12,7 +12,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from .barrier import materialised
+from .barrier import apart
 from .batching import batch_last, batch_max
 from .lanczos import spectral_bounds
 from .matrix import Matrix
@@ -127,19 +127,20 @@ def _solve_share(recurrence: _Recurrence, pattern: Pattern, arrays: _Arrays) -> 
     if values.dtype == b.dtype:
         return jax.lax.collapse(iterate(pattern.in_strips(scale * b), degrees.first), 0, 2)
 
-    b = materialised(scale * b)
-    size = _size(b)[None, None]
+    b = scale * b
+    size = apart(_folded, b).sum(axis=0)[None, None] + jnp.finfo(b.dtype).tiny
     b, inverse_size = pattern.in_strips(b), 1 / size
 
     def stage(residual: jax.Array, pairs: jax.Array) -> jax.Array:
         return size * iterate((inverse_size * residual).astype(values.dtype), pairs)
 
+    def residual(x: jax.Array, matrix: jax.Array, zero: Any) -> jax.Array:
+        return pattern.add_off_diagonal(recurrence.diagonal * x - b, matrix, x, zero=zero)
+
     def refine(index: jax.Array, x: jax.Array) -> jax.Array:
-        base = recurrence.diagonal * x - b
-        if exact is None:
-            zero = jnp.minimum(index, 0).astype(values.dtype)
-            return x - stage(pattern.add_off_diagonal(base, values, x, zero=zero), degrees.later)
-        return x - stage(pattern.add_off_diagonal(base, exact, x), degrees.later)
+        zero = jnp.minimum(index, 0).astype(values.dtype) if exact is None else None
+        matrix = values if exact is None else exact
+        return x - stage(apart(residual, x, matrix, zero), degrees.later)
 
     x = stage(b, degrees.first)
     if degrees.later_stages is not None:
@@ -147,12 +148,12 @@ def _solve_share(recurrence: _Recurrence, pattern: Pattern, arrays: _Arrays) -> 
     return jax.lax.collapse(x, 0, 2)
 
 
-def _size(b: jax.Array) -> jax.Array:
-    """About the 1-norm, and never 0. XLA adds slices far faster than it reduces."""
+def _folded(b: jax.Array) -> jax.Array:
+    """A shorter vector whose sum is about the 1-norm. XLA adds slices faster than it reduces."""
     length = -(-len(b) // _FOLDS)
     starts = (min(fold * length, len(b) - length) for fold in range(_FOLDS))
     parts = (jnp.abs(b[start : start + length]) for start in starts)
-    return materialised(reduce(operator.add, parts)).sum(axis=0) + jnp.finfo(b.dtype).tiny
+    return reduce(operator.add, parts)
 
 
 @jax.jit  # to trace it once for all stages
@@ -169,7 +170,7 @@ def _iterate(
 
     # Two at a time, so that each iterate overwrites the one before last in place.
     def twice(pair: jax.Array, carry: Any) -> Any:
-        older = improve(carry[0], carry[1], recurrence.even, pair)
+        older = apart(improve, carry[0], carry[1], recurrence.even, pair)
         return older, improve(carry[1], older, recurrence.odd, pair)
 
     return jax.lax.fori_loop(0, pairs, twice, (b, b))[1]

@@ -5,8 +5,9 @@ automatic transposition would give slow scatters. And under `vmap` it puts the b
 """
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial, reduce
+from itertools import chain, starmap
 from typing import Any
 
 import equinox as eqx
@@ -15,7 +16,7 @@ import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from .barrier import materialised
+from .barrier import apart
 from .batching import one_by_one, to_last
 from .sparse import Pattern, Structure
 
@@ -43,12 +44,27 @@ class Matrix(eqx.Module):
         return Matrix(self.pattern, self.values + other.values, transposed)
 
     def __matmul__(self, x: jax.Array) -> jax.Array:
-        indices, structure = jax.tree.leaves(self.pattern), self.pattern.structure
-        return _product.bind(self.values, self._mirrored, x, *indices, structure=structure)
+        return sum_of_products([(self, x)])
 
     @property
     def _mirrored(self) -> jax.Array:
         return self.values if self.transposed is None else self.transposed
+
+
+def sum_of_products(terms: Sequence[tuple[Matrix, jax.Array]]) -> jax.Array:
+    """Σ matrix @ x in one kernel, for matrices on one pattern."""
+    pattern = terms[0][0].pattern
+    triples = [(matrix.values, matrix._mirrored, x) for matrix, x in terms]
+    return _bind(jax.tree.leaves(pattern), triples, pattern.structure)
+
+
+def _bind(indices: Any, triples: Any, structure: Structure) -> jax.Array:
+    return _product.bind(*indices, *chain.from_iterable(triples), structure=structure)
+
+
+def _split(operands: Any) -> tuple[Any, list[Any]]:
+    """The pattern's indices, and per term the values, the transposed values and the vector."""
+    return operands[:4], [operands[start : start + 3] for start in range(4, len(operands), 3)]
 
 
 def _pattern(indices: Any, structure: Structure) -> Pattern:
@@ -56,64 +72,69 @@ def _pattern(indices: Any, structure: Structure) -> Pattern:
     return Pattern(windows, overflow_rows, overflow_columns, send, structure)
 
 
-def _evaluate(
-    values: jax.Array, transposed: jax.Array, x: jax.Array, *indices: Any, structure: Structure
-) -> jax.Array:
-    def local(pattern: Pattern, values: jax.Array, x: jax.Array) -> jax.Array:
-        x = pattern.in_strips(materialised(x))
-        base = pattern.in_strips(values[: structure.rows]) * x
-        return jax.lax.collapse(pattern.add_off_diagonal(base, values, x), 0, 2)
+def _evaluate(*operands: Any, structure: Structure) -> jax.Array:
+    def local(pattern: Pattern, matrices: list[jax.Array], vectors: list[jax.Array]) -> jax.Array:
+        def term(values: jax.Array, x: jax.Array) -> jax.Array:
+            base = pattern.in_strips(values[: structure.rows] * x)
+            return pattern.add_off_diagonal(base, values, pattern.in_strips(x))
 
-    return structure.kernel(local)(_pattern(indices, structure), values, x)
+        total = apart(lambda *xs: reduce(operator.add, map(term, matrices, xs)), *vectors)
+        return jax.lax.collapse(total, 0, 2)
+
+    indices, triples = _split(operands)
+    matrices, _, vectors = zip(*triples, strict=True)
+    return structure.kernel(local)(_pattern(indices, structure), matrices, vectors)
 
 
 def _differentiate(primals: Any, tangents: Any, *, structure: Structure) -> tuple[Any, Any]:
-    values, transposed, x, *indices = primals
-    d_values, d_transposed, d_x = tangents[:3]
-    product = partial(_product.bind, structure=structure)
-    terms = []
-    if not isinstance(d_x, ad.Zero):
-        terms.append(product(values, transposed, d_x, *indices))
-    if not isinstance(d_values, ad.Zero):
-        terms.append(product(d_values, ad.instantiate_zeros(d_transposed), x, *indices))
-    result = product(*primals)
-    return result, reduce(operator.add, terms) if terms else jnp.zeros_like(result)
+    (indices, triples), terms = _split(primals), []
+    for (values, transposed, x), changes in zip(triples, _split(tangents)[1], strict=True):
+        d_values, d_transposed, d_x = changes
+        if not isinstance(d_x, ad.Zero):
+            terms.append((values, transposed, d_x))
+        if not isinstance(d_values, ad.Zero):
+            terms.append((d_values, ad.instantiate_zeros(d_transposed), x))
+    result = _bind(indices, triples, structure)
+    return result, _bind(indices, terms, structure) if terms else jnp.zeros_like(result)
 
 
-def _transpose(
-    cotangent: Any, values: Any, transposed: Any, x: Any, *indices: Any, structure: Structure
-) -> list[Any]:
-    cotangent, fixed = ad.instantiate_zeros(cotangent), [None] * len(indices)
-    if ad.is_undefined_primal(x):
-        d_x = _product.bind(transposed, values, cotangent, *indices, structure=structure)
-        return [None, None, d_x, *fixed]
+def _transpose(cotangent: Any, *operands: Any, structure: Structure) -> list[Any]:
+    cotangent, (indices, triples) = ad.instantiate_zeros(cotangent), _split(operands)
 
     def outer(pattern: Pattern, left: jax.Array, x: jax.Array) -> jax.Array:
-        left, x = materialised(left), materialised(x)
-        return pattern.row_of_slots(left) * pattern.column_of_slots(x)
+        return apart(lambda y, x: pattern.row_of_slots(y) * pattern.column_of_slots(x), left, x)
 
-    # `transposed` is only a rearranged copy, so the whole derivative goes to `values`.
-    d_values = structure.kernel(outer)(_pattern(indices, structure), cotangent, x)
-    shared = tuple(axis for axis, size in enumerate(values.aval.shape) if axis and size == 1)
-    return [d_values.sum(shared, keepdims=True), None, None, *fixed]
+    def of_term(values: Any, transposed: Any, x: Any) -> list[Any]:
+        if ad.is_undefined_primal(x):
+            return [None, None, _bind(indices, [(transposed, values, cotangent)], structure)]
+        # `transposed` is only a rearranged copy, so the whole derivative goes to `values`.
+        d_values = structure.kernel(outer)(_pattern(indices, structure), cotangent, x)
+        shared = tuple(axis for axis, size in enumerate(values.aval.shape) if axis and size == 1)
+        return [d_values.sum(shared, keepdims=True), None, None]
+
+    return [None] * len(indices) + [part for triple in triples for part in of_term(*triple)]
 
 
-def _batch(arguments: Any, axes: Any, *, structure: Structure) -> tuple[jax.Array, int]:
-    if any(axis is not None for axis in axes[3:]):
-        pairs = zip(arguments, axes, strict=True)
+def _batch(operands: Any, axes: Any, *, structure: Structure) -> tuple[jax.Array, int]:
+    pairs = list(zip(operands, axes, strict=True))
+    indices, triples = _split(pairs)
+    if any(axis is not None for _, axis in indices):
         first = [array if axis is None else jnp.moveaxis(array, axis, 0) for array, axis in pairs]
         product = partial(_product.bind, structure=structure)
         return one_by_one(product, [axis is not None for axis in axes], first), 0
-    values, transposed, x = map(to_last, arguments[:3], axes[:3])
-    values, transposed = jnp.broadcast_arrays(values, transposed)
-    x = jnp.broadcast_to(x, (*x.shape[:-1], max(x.shape[-1], values.shape[-1])))
-    return _product.bind(values, transposed, x, *arguments[3:], structure=structure), x.ndim - 1
+    size, terms = next(array.shape[axis] for array, axis in pairs if axis is not None), []
+    for triple in triples:
+        values, transposed, x = starmap(to_last, triple)
+        x = jnp.broadcast_to(x, (*x.shape[:-1], size))
+        terms.append((*jnp.broadcast_arrays(values, transposed), x))
+    result = _bind([array for array, _ in indices], terms, structure)
+    return result, result.ndim - 1
 
 
 _compiled = jax.jit(_evaluate, static_argnames="structure")
 _product = Primitive("sparse_product")
 _product.def_impl(_compiled)
-_product.def_abstract_eval(lambda values, transposed, x, *_, structure: x.update(weak_type=False))
+_product.def_abstract_eval(lambda *operands, structure: operands[-1].update(weak_type=False))
 mlir.register_lowering(_product, mlir.lower_fun(_compiled, multiple_results=False))
 ad.primitive_jvps[_product] = _differentiate
 ad.primitive_transposes[_product] = _transpose

@@ -10,7 +10,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from .barrier import materialised
+from .barrier import apart
 from .dense import einsum, invert
 from .fronts import Fronts
 from .sparse import add_at, take
@@ -29,7 +29,7 @@ class Factorisation(eqx.Module):
     scatter: jax.Array
 
     def solve(self, b: jax.Array, transposed: bool = False) -> jax.Array:
-        x = take(materialised(b), self.gather).at[-1].set(0)
+        x = apart(take, b, self.gather).at[-1].set(0)
         start, sweep = 0, []
         for factors, border in zip(self.factors, self.borders, strict=True):
             first, pivots, updates = start, [], []

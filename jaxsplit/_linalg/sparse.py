@@ -12,7 +12,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from .barrier import materialised
 from .batching import map_trailing
 
 AXIS = "parts"
@@ -135,8 +134,7 @@ class Pattern(eqx.Module):
             pieces.append(base[group.strips] + _times(factor, total))
         result, count = jnp.concatenate(pieces), len(self.overflow_rows)
         if not count:
-            # A product that is fused into the next one makes a far slower kernel.
-            return materialised(result)
+            return result
         overflow = _times(factor, values[-count:] * take(self._with_halo(x), self.overflow_columns))
         place = self.overflow_rows // strip, self.overflow_rows % strip
         return result.at[place].add(overflow, mode="promise_in_bounds", wrap_negative_indices=False)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 
-from .._linalg.matrix import Matrix
+from .._linalg.matrix import Matrix, sum_of_products
 from .._space.geometry import Grid
 
 
@@ -44,8 +44,8 @@ class Side(eqx.Module):
         inputs = [term.weights.combine(vectors) for term in self.terms]
         if source is not None:
             inputs[0] = -source if inputs[0] is None else inputs[0] - source
-        products = (t.matrix @ x for t, x in zip(self.terms, inputs, strict=True) if x is not None)
-        return reduce(operator.add, products)
+        pairs = zip(self.terms, inputs, strict=True)
+        return sum_of_products([(term.matrix, x) for term, x in pairs if x is not None])
 
     def matrix(self, weights: Weights) -> Matrix:
         """The combination of M, D and A as one matrix."""
@@ -64,4 +64,4 @@ class Combination(eqx.Module):
 
     def __call__(self, x: jax.Array) -> jax.Array:
         summands = self.side.summands(self.weights)
-        return reduce(operator.add, (matrix @ (factor * x) for factor, matrix in summands))
+        return sum_of_products([(matrix, factor * x) for factor, matrix in summands])
