@@ -52,7 +52,7 @@ def step_times(runs, steps, rounds):
 
 def peer_loops(mesh):
     matrices, dt = peers.Matrices(mesh), mesh.h / 2
-    # In 3D, SuperLU and QDLDL factorise for minutes, and then a step is slower still.
+    # In 3D, factorising on one thread takes minutes, and then a step is slower still.
     solver = peers.superlu if mesh.dim == 2 else peers.conjugate_gradients
     loops = {"SciPy": peers.SplittingLoop(matrices, dt, solver)}
     if mesh.dim == 2 and importlib.util.find_spec("qdldl"):
