@@ -131,8 +131,8 @@ def _solve_share(recurrence: _Recurrence, pattern: Pattern, arrays: _Arrays) -> 
     size = apart(_folded, b).sum(axis=0)[None, None] + jnp.finfo(b.dtype).tiny
     b, inverse_size = pattern.in_strips(b), 1 / size
 
-    def stage(residual: jax.Array, pairs: jax.Array) -> jax.Array:
-        return size * iterate((inverse_size * residual).astype(values.dtype), pairs)
+    def stage(right: jax.Array, pairs: jax.Array) -> jax.Array:
+        return size * iterate((inverse_size * right).astype(values.dtype), pairs)
 
     def residual(x: jax.Array, matrix: jax.Array, zero: Any) -> jax.Array:
         return pattern.add_off_diagonal(recurrence.diagonal * x - b, matrix, x, zero=zero)

@@ -164,10 +164,14 @@ def _place_windows(
     return np.concatenate(idle), index
 
 
-def _best_packing(edges: packing.Edges, known: np.ndarray | None) -> packing.Packing:
+def _graph(edges: packing.Edges) -> scipy.sparse.csr_array:
     entries = np.ones(len(edges.rows), bool), (edges.rows, edges.columns)
-    graph, best = scipy.sparse.csr_array(entries, (len(edges.owner),) * 2), None
-    for order in candidate_orders(graph) if known is None else [known]:
+    return scipy.sparse.csr_array(entries, (len(edges.owner),) * 2)
+
+
+def _best_packing(edges: packing.Edges, known: np.ndarray | None) -> packing.Packing:
+    best = None
+    for order in candidate_orders(_graph(edges)) if known is None else [known]:
         options = [packing.strips(edges, order, lanes) for lanes in packing.STRIPS]
         best = min(best or packing.single_rows(edges, order), *options, key=lambda o: o.cost)
         if best.cost <= _GOOD_ENOUGH * packing.STRIP_COST * len(edges.rows):

@@ -82,13 +82,13 @@ def _run(length: int, stepper: Stepper, carry: Carry, after: Any, end: Any) -> t
     alive = batch_max(carry.watch.failed_at < 0)
     stop = jnp.where(alive, jnp.minimum(end - after, length), 0)
     start, march = jnp.maximum(carry.step - after, 0), partial(Stepper.march, capacity=length)
-    rows, streams = len(stepper.system.free.bulk), _iterates_on_strips(stepper)
+    rows = len(stepper.system.free.bulk)
     if rows < _FEWEST_IN_TURN:
         return march(stepper, carry, start, stop)
 
     def worthwhile(size: int, batched: Stepper, *_: Any) -> bool:
-        own_matrices = any(jax.tree.leaves(batched.prepared))
-        return own_matrices and not (streams and size * rows >= _FEWEST_SHARED)
+        threaded = size * rows >= _FEWEST_SHARED and _iterates_on_strips(stepper)
+        return any(jax.tree.leaves(batched.prepared)) and not threaded
 
     carry, samples = in_turn(march, worthwhile)(stepper, carry, start, stop)
     return carry._replace(step=batch_max(carry.step)), samples
