@@ -5,21 +5,21 @@ from ._calibration.fit import Fit
 from ._calibration.measurements import Measurements
 from ._calibration.misfit import Misfit
 from ._calibration.regularization import Smoothness, TotalVariation
+from ._choosing.stability import stable_dt
 from ._errors import InputError, JaxsplitWarning, SimulationError
 from ._linalg.options import Chebyshev, Direct
 from ._mesh.mesh import Mesh
-from ._model.modes import Modes, natural_modes
-from ._model.problem import Coefficients, PointSource, Problem
-from ._model.signals import GaussianPulse, Ricker, SampledSignal, ToneBurst
+from ._methods.bdf2 import BDF2
+from ._methods.crank_nicolson import CrankNicolson
+from ._methods.imex_crank_nicolson import ImexCrankNicolson
+from ._methods.splitting import Splitting
+from ._problem.problem import Coefficients, PointSource, Problem
+from ._problem.signals import GaussianPulse, Ricker, SampledSignal, ToneBurst
+from ._running.saving import Save
+from ._simulation.modes import Modes, natural_modes
+from ._simulation.solution import Solution
+from ._simulation.solve import solve
 from ._space.space import Space, discretize
-from ._stepping.methods.bdf2 import BDF2
-from ._stepping.methods.crank_nicolson import CrankNicolson
-from ._stepping.methods.imex_crank_nicolson import ImexCrankNicolson
-from ._stepping.methods.splitting import Splitting
-from ._stepping.saving import Save
-from ._stepping.solution import Solution
-from ._stepping.solve import solve
-from ._stepping.stability import stable_dt
 
 __version__ = "0.1.0"
 

@@ -4,6 +4,7 @@ import os as _os
 import typing as _typing
 
 import numpy as _np
+from matplotlib.axes import Axes as _Axes
 from matplotlib.figure import Figure as _Figure
 
 from . import Fit as _Fit
@@ -13,19 +14,20 @@ from . import _errors
 from ._pictures import fields as _fields
 from ._pictures import fits as _fits
 from ._pictures import style as _style
+from ._types import Numbers as _Numbers
 
 __all__ = ["animation", "fit", "snapshot"]
 
 
 def snapshot(
-    space: _Space, values: _typing.Any, *, title: str = "", ax: _typing.Any = None
+    space: _Space, values: _Numbers, *, title: str = "", ax: _Axes | None = None
 ) -> _Figure:
     """Draw values at `space.points`, (n,): over a 2D body, or on the boundary of a 3D one.
 
     `ax` is Matplotlib axes to draw into, with `projection="3d"` for a 3D body.
     """
     values = _nodal("values", space, values, 1)
-    axes = _fields.add_axes(_style.new_figure(5.6, 4.5), space) if ax is None else ax
+    axes: _typing.Any = _fields.add_axes(_style.new_figure(5.6, 4.5), space) if ax is None else ax
     axes.figure.colorbar(_fields.FieldPicture(axes, space, values).artist, ax=axes, pad=0.1)
     axes.set_title(title)
     return axes.figure
@@ -46,7 +48,7 @@ def fit(result: _Fit, space: _Space | None = None) -> _Figure:
     return _fits.draw(result, space)
 
 
-def _nodal(name: str, space: _Space, values: _typing.Any, axes: int) -> _np.ndarray:
+def _nodal(name: str, space: _Space, values: object, axes: int) -> _np.ndarray:
     _errors.require_type("space", space, _Space, "discretize(mesh)")
     array = _errors.real_array(name, values)
     if array.ndim != axes or array.shape[-1] != len(space.points) or not _np.isfinite(array).all():

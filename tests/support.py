@@ -10,8 +10,9 @@ import pytest
 from scipy import optimize, special
 
 import jaxsplit as js
-from jaxsplit._stepping.planning import fresh_course, plan
-from jaxsplit._stepping.run import Run
+from jaxsplit._choosing.planning import make_plan
+from jaxsplit._running.grid import TimeGrid
+from jaxsplit._running.run import Run
 
 ROOT = Path(__file__).parents[1]
 DATA = ROOT / "tests" / "data"
@@ -74,9 +75,9 @@ def model_problem(**fields):
 
 def final(space, problem, t_end, dt, method=None, flux=False):
     """The last fields. Unlike `solve`, this compiles once for all step counts."""
-    course = fresh_course(space._host, method or js.Splitting(), 0.0, t_end, dt)
-    run = Run(plan(space, problem, course, js.Save(flux=flux), None, np.dtype(float)))
-    run.advance_to(course.last)
+    grid = TimeGrid.spanning(0.0, t_end, dt)
+    run = Run(make_plan(space, problem, grid, method or js.Splitting(), js.Save(flux=flux)))
+    run.advance_to(grid.last)
     return run.snapshot()
 
 

@@ -10,10 +10,10 @@ from scipy.sparse.linalg import spsolve
 from support import assert_close, disk, slow
 
 import jaxsplit as js
-from jaxsplit._linalg.barrier import apart
-from jaxsplit._linalg.chebyshev import polynomial
-from jaxsplit._linalg.matrix import Matrix
-from jaxsplit._linalg.sparse import take
+from jaxsplit._jaxtools.arrays import take
+from jaxsplit._jaxtools.barrier import apart
+from jaxsplit._linalg.iterative.chebyshev import polynomial
+from jaxsplit._linalg.sparse.matrix import Matrix
 
 
 def shuffled():

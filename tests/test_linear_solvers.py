@@ -8,12 +8,13 @@ import scipy.sparse.linalg
 from support import assert_close, disk, model_problem, slow, swirl
 
 import jaxsplit as js
-from jaxsplit._linalg import chebyshev
-from jaxsplit._linalg.lanczos import spectral_bounds
-from jaxsplit._linalg.matrix import Matrix
-from jaxsplit._linalg.multifrontal import factorise
+from jaxsplit._choosing.planning import make_plan
+from jaxsplit._linalg.direct.multifrontal import factorise
+from jaxsplit._linalg.iterative import chebyshev
+from jaxsplit._linalg.iterative.lanczos import spectral_bounds
+from jaxsplit._linalg.sparse.matrix import Matrix
+from jaxsplit._running.grid import TimeGrid
 from jaxsplit._space.blocks import fronts_of
-from jaxsplit._stepping.planning import fresh_course, plan
 
 
 def graded():
@@ -103,9 +104,8 @@ def test_a_large_matrix_stored_in_single_precision_keeps_the_accuracy(monkeypatc
 def test_the_default_in_3d_iterates_on_the_surface_too():
     space = js.discretize(js.Mesh.ball(0.15))
     dt = space.mesh.h / 2
-    course = fresh_course(space._host, js.Splitting(), 0.0, 4.0, dt)
-    job = plan(space, model_problem(), course, js.Save(), None, np.dtype(float)).job
-    assert not job.solvers.main.fronts
+    plan = make_plan(space, model_problem(), TimeGrid.spanning(0.0, 4.0, dt), js.Splitting())
+    assert not plan.inverter.fronts
     default, direct = (
         js.solve(space, model_problem(), 4.0, dt, linear_solver=solver).u
         for solver in (None, js.Direct())

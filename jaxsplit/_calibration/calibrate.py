@@ -2,17 +2,19 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
 
+from .._choosing.stability import FALLBACKS
 from .._errors import InputError, SimulationError, shorten, warn, whole_number
 from .._linalg.options import Chebyshev, Direct
-from .._model.problem import Problem
+from .._methods.base import Method
+from .._problem.problem import Problem
+from .._running.progress import status_line
 from .._space.space import Space
-from .._stepping.methods.base import Method
-from .._stepping.progress import status_line
-from .._stepping.stability import FALLBACKS
+from .._types import Bounds
 from .fit import Fit, Iteration
 from .gauss_newton import is_minimum
 from .measurements import Measurements
@@ -22,21 +24,24 @@ from .regularization import Regularization
 from .search import Search
 from .uncertainty import Uncertainty, residual_doubts
 
+if TYPE_CHECKING:  # slow to import
+    import optax
+
 
 def calibrate(
     space: Space,
     problem: Problem | Sequence[Problem],
     data: Measurements | Sequence[Measurements],
-    unknowns: Mapping[str, Any],
+    unknowns: Bounds,
     dt: float,
     *,
     method: Method | None = None,
     linear_solver: Direct | Chebyshev | None = None,
     regularization: Mapping[str, Regularization] | None = None,
-    optimizer: Any = None,
+    optimizer: "optax.GradientTransformation | None" = None,
     max_iterations: int = 200,
     starts: int = 6,
-    devices: Sequence[Any] | None = None,
+    devices: Sequence[jax.Device] | None = None,
     progress: bool | None = None,
 ) -> Fit:
     """Fit unknowns of a problem to measurements. Ctrl-C returns the best fit so far.

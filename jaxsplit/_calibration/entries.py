@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._errors import InputError, real_array, shorten, suggest
-from .._model.materials import DEFAULT, NAMES
-from .._model.problem import Problem
-from .._model.values import is_concrete
+from .._jaxtools.values import is_concrete
+from .._operators.materials import DEFAULT, NAMES
+from .._problem.problem import Problem
 
 COEFFICIENTS = tuple(f"{side}.{name}" for side in ("bulk", "surface") for name in NAMES)
 

@@ -1,16 +1,19 @@
 """What `calibrate` returns."""
 
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
-from .._stepping.methods.base import Method
+from .._methods.base import Method
+from .._problem.problem import Problem
 from .._text import printable
+from .measurements import Measurements
 
 
 class Iteration(NamedTuple):
-    values: dict[str, Any]
+    values: dict[str, float | np.ndarray]
     misfit: float
     window: float  # the misfit counts the measurements up to this time
 
@@ -36,15 +39,17 @@ class Fit:
         interrupted: Whether Ctrl-C ended the search.
     """
 
-    values: dict[str, Any]
-    stderr: dict[str, Any]
+    values: dict[str, float | np.ndarray]
+    stderr: dict[str, float | np.ndarray]
     correlation: np.ndarray | None = field(repr=False)
     labels: tuple[str, ...] = field(repr=False)
     converged: bool
     warnings: tuple[str, ...]
-    problem: Any = field(repr=False)
-    data: Any = field(repr=False)
-    predicted: Any = field(repr=False)
+    problem: Problem | list[Problem] = field(repr=False)
+    data: Measurements | list[Measurements] = field(repr=False)
+    predicted: Float[np.ndarray, "times sensors"] | list[Float[np.ndarray, "times sensors"]] = (
+        field(repr=False)
+    )
     misfit: float
     history: tuple[Iteration, ...] = field(repr=False)
     method: Method

@@ -5,10 +5,12 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from .._errors import InputError, real_array, require_type, shorten, suggest
 from .._tables.headings import NO_UNIT
 from .._tables.reader import read_table
+from .._types import Array, Numbers, Point, Points
 
 _UNSCALED = (*NO_UNIT, "m", "m/s")
 
@@ -29,12 +31,12 @@ class Measurements:
 
     def __init__(
         self,
-        t: Any,
-        positions: Any,
-        values: Any,
+        t: Numbers,
+        positions: Points,
+        values: Sequence[Numbers] | Float[Array, "times sensors"],
         *,
-        noise: Any = None,
-        velocity: Any = False,
+        noise: float | Numbers | Float[Array, "times sensors"] | None = None,
+        velocity: bool | Sequence[bool] | np.ndarray = False,
         names: Sequence[str] | None = None,
     ) -> None:
         self.t, self.positions = real_array("t", t), real_array("positions", positions)
@@ -56,7 +58,7 @@ class Measurements:
     def from_csv(
         cls,
         path: str | os.PathLike[str],
-        sensors: Mapping[str, Any],
+        sensors: Mapping[str, Point],
         *,
         noise: float | Mapping[str, float] | None = None,
         velocity: Sequence[str] = (),

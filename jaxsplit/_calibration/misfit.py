@@ -8,14 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._errors import InputError, positive_number, require_type, shorten, suggest
+from .._jaxtools.values import float_type
 from .._linalg.options import Chebyshev, Direct
-from .._model.binding import require_space_and_problem
-from .._model.problem import Problem
-from .._model.values import float_type
+from .._methods.base import Method
+from .._methods.splitting import PAPER
+from .._operators.binding import require_space_and_problem
+from .._problem.problem import Problem
+from .._running.grid import TimeGrid
 from .._space.space import Space, device_grid
-from .._stepping.methods.base import Method
-from .._stepping.methods.splitting import PAPER
-from .._stepping.stepper import Clock
+from .._types import Bounds, Number, Numbers
 from .entries import COEFFICIENTS
 from .measurements import Measurements
 from .prediction import Predictor
@@ -61,13 +62,13 @@ class Misfit:
         space: Space,
         problem: Problem | Sequence[Problem],
         data: Measurements | Sequence[Measurements],
-        unknowns: Mapping[str, Any],
+        unknowns: Bounds,
         dt: float,
         *,
         method: Method = PAPER,
         linear_solver: Direct | Chebyshev | None = None,
         regularization: Mapping[str, Regularization] | None = None,
-        devices: Sequence[Any] | None = None,
+        devices: Sequence[jax.Device] | None = None,
     ) -> None:
         float_type()
         problems, self._data = _experiments(space, problem, data)
@@ -94,29 +95,29 @@ class Misfit:
         self._compiled = jax.jit(self._evaluate)
 
     @property
-    def start(self) -> dict[str, Any]:
+    def start(self) -> dict[str, float | np.ndarray]:
         """The starting values by name."""
         return self._unknowns.named(self._unknowns.start.copy())
 
-    def __call__(self, values: Mapping[str, Any]) -> jax.Array:
+    def __call__(self, values: Mapping[str, Number | Numbers]) -> jax.Array:
         misfit = jnp.sum(self.residuals(values) ** 2) / 2
         return jnp.where(jnp.isnan(misfit), jnp.inf, misfit)
 
-    def residuals(self, values: Mapping[str, Any]) -> jax.Array:
+    def residuals(self, values: Mapping[str, Number | Numbers]) -> jax.Array:
         """A vector whose squares sum to twice the misfit: the measurements, then the penalties."""
         return self._compiled(self._arrays, self._unknowns.vector(values))[0]
 
-    def predict(self, values: Mapping[str, Any]) -> Any:
+    def predict(self, values: Mapping[str, Number | Numbers]) -> jax.Array | list[jax.Array]:
         """The simulated (times, sensors); a list of them for a list of experiments."""
         return self._like_data(self._compiled(self._arrays, self._unknowns.vector(values))[1])
 
     def _like_data(self, items: list[Any]) -> Any:
         return items[0] if self._one_data else items
 
-    def _evaluate(self, arrays: Any, vector: Any, clock: Clock | None = None) -> tuple[Any, Any]:
+    def _evaluate(self, arrays: Any, vector: Any, grid: TimeGrid | None = None) -> tuple[Any, Any]:
         """The residuals and the predictions."""
         observed, unknowns = arrays[1], self._unknowns
-        predictions = self._predictor(arrays[0], unknowns.filled(vector), clock)
+        predictions = self._predictor(arrays[0], unknowns.filled(vector), grid)
         simulated = jnp.concatenate([each.ravel() for each in predictions])[observed.index]
         residuals = [simulated * observed.weight - observed.weighted]
         for span, kind, neighbours in self._penalties:

@@ -63,8 +63,8 @@ class Objective:
         for point in self._latest if refinement == 1 else ():
             if point.until >= until and np.allclose(point.y, y, rtol=0, atol=1e-14):
                 return self._cut(point, until)
-        clock = self.predictor.clock(until, refinement)
-        results = jax.device_get(self._with_jacobian(self.unknowns.at(y), clock))
+        grid = self.predictor.grid(until, refinement)
+        results = jax.device_get(self._with_jacobian(self.unknowns.at(y), grid))
         jacobian, (residuals, predictions) = results
         if not np.isfinite(jacobian).all():
             residuals = residuals * np.nan
@@ -104,11 +104,11 @@ class Objective:
         floor = 1e-14 * np.sum(observed.weighted[inside] ** 2)
         return max(squares, floor, 1e-300) / max(1, inside.sum())
 
-    def _with_jacobian(self, vector: np.ndarray, clock: Any) -> Any:
+    def _with_jacobian(self, vector: np.ndarray, grid: Any) -> Any:
         """Only the runs inside are compiled, so that later fits of this shape reuse them."""
 
         def twice(vector: jax.Array) -> Any:
-            results = self._evaluate(self.arrays, vector, clock)
+            results = self._evaluate(self.arrays, vector, grid)
             return results[0], results
 
         return jax.jacfwd(twice, has_aux=True)(vector)

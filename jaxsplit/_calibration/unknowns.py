@@ -8,7 +8,7 @@ import numpy as np
 
 from .._errors import InputError, real_array, shorten
 from .._mesh.mesh import Mesh
-from .._model.problem import Problem
+from .._problem.problem import Problem
 from . import entries
 
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from .._calibration.measurements import Measurements
 from .._calibration.regularization import Regularization, Smoothness, TotalVariation
-from .._model.problem import Problem
+from .._problem.problem import Problem
 from .case import Case
 from .schema import ExperimentTable
 

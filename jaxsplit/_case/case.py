@@ -13,13 +13,13 @@ import numpy as np
 from .._errors import InputError
 from .._linalg.options import Chebyshev, Direct
 from .._mesh.mesh import Mesh
-from .._model.binding import bind
-from .._model.probes import cells_of
-from .._model.problem import Problem
+from .._methods import by_name
+from .._methods.base import Method
+from .._operators.binding import bind
+from .._operators.probes import cells_of
+from .._problem.problem import Problem
+from .._running.saving import Save
 from .._space.space import Space, discretize
-from .._stepping.methods import by_name
-from .._stepping.methods.base import Method
-from .._stepping.saving import Save
 from .document import Document
 from .problems import ProblemReader, called_with
 

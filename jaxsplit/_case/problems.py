@@ -9,9 +9,9 @@ import numpy as np
 
 from .. import _limits
 from .._errors import InputError, shorten, suggest, warn
-from .._model.materials import NAMES
-from .._model.problem import Coefficients, PointSource, Problem
-from .._model.signals import GaussianPulse, Ricker, SampledSignal, ToneBurst
+from .._operators.materials import NAMES
+from .._problem.problem import Coefficients, PointSource, Problem
+from .._problem.signals import GaussianPulse, Ricker, SampledSignal, ToneBurst
 from .._tables.reader import read_column, read_table
 from . import functions
 from .document import Document

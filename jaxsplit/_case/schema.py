@@ -9,7 +9,7 @@ from pydantic_core import PydanticCustomError
 
 from .. import _limits
 from .._errors import shorten, suggest
-from .._stepping.methods import by_name
+from .._methods import by_name
 
 VERSION = 1
 PER_CELL = "per_cell"

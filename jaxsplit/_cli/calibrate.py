@@ -13,12 +13,12 @@ from .._calibration.fit import Fit
 from .._calibration.unknowns import Unknowns
 from .._case.calibration import read_calibration
 from .._case.case import Case
-from .._case.stepping import Chooser, method_keys
+from .._case.stepping import choose, chooser_of, method_keys
 from .._errors import JaxsplitWarning, SimulationError
+from .._methods.splitting import PAPER
 from .._output.files import Folder, replacing, write_json
 from .._pictures import fits
 from .._pictures.style import save
-from .._stepping.methods.splitting import PAPER
 from .terminal import say
 
 # The step's error should stay below what good measurements can show.
@@ -34,7 +34,9 @@ def calibrate(path: Path, out: Path | None, overwrite: bool) -> None:
     with case.document.at("calibrate.unknowns"):
         Unknowns(case.mesh, task.problems, task.unknowns, task.regularization)
     t_end = max(float(measured.t[-1]) for measured in task.data)
-    choices = (Chooser(case, problem, t_end).choose(_ACCURACY) for problem in task.problems)
+    choices = (
+        choose(case, chooser_of(case, problem, t_end), _ACCURACY) for problem in task.problems
+    )
     method, dt, reasons = min(choices, key=lambda choice: choice.dt)
     say("\n".join([*reasons, f"Fitting up to t = {t_end:.6g} with dt = {dt:.6g}."]), error=True)
 

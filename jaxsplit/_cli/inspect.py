@@ -8,14 +8,14 @@ import numpy as np
 
 from .._case.case import Case
 from .._case.document import CaseError
-from .._case.stepping import Chooser, plan_run
+from .._case.stepping import choose, chooser_of, plan_run
+from .._choosing.stability import FALLBACKS
 from .._limits import device_memory, format_bytes
 from .._mesh import topology
 from .._mesh.mesh import Mesh
+from .._running.progress import status_line
 from .._space.blocks import factor_bytes
 from .._space.space import space_bytes
-from .._stepping.progress import status_line
-from .._stepping.stability import FALLBACKS
 from .terminal import say, show_table
 
 Rows = Iterator[tuple[str, str]]
@@ -57,7 +57,7 @@ def _mesh_rows(mesh: Mesh) -> Rows:
 
 def _case_rows(case: Case) -> Rows:
     space, t_end = case.space, case.tables.time.end
-    host, chooser = space._host, Chooser(case, case.problem, t_end or 1.0)
+    host, chooser = space._host, chooser_of(case, case.problem, t_end or 1.0)
     yield "unknowns", f"{len(space.points)} in the bulk, {len(space.surface_points)} on the surface"
     kinds = zip(("kinetic", "clamped", "free"), host.boundary, strict=True)
     yield "boundary facets", ", ".join(f"{len(facets)} {kind}" for kind, facets in kinds)
@@ -70,13 +70,13 @@ def _case_rows(case: Case) -> Rows:
     )
     if t_end is not None:
         try:
-            method, dt, _ = chooser.choose()
+            method, dt, _ = choose(case, chooser)
         except CaseError as refusal:
             yield "run", f"would be refused: {refusal}"
         else:
-            plan = plan_run(case, case.problem, method, t_end, dt)
-            solver = plan.diagnosis.linear_solver
-            yield "run", f"{plan.course.last} steps of dt = {dt:.4g} with {method}; solver {solver}"
+            plan = plan_run(case, method, dt)
+            solver = plan.linear_solver
+            yield "run", f"{plan.grid.last} steps of dt = {dt:.4g} with {method}; solver {solver}"
             needed += factor_bytes(host) if solver == "direct" else 0
     yield (
         "memory needed",

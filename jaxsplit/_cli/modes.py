@@ -6,11 +6,11 @@ import numpy as np
 
 from .. import __version__
 from .._case.case import Case
-from .._model.modes import natural_modes
 from .._output.files import Folder, replacing, write_json
 from .._output.paraview import ParaViewSeries
 from .._pictures.fields import FieldPicture, add_axes
 from .._pictures.style import new_figure, save
+from .._simulation.modes import natural_modes
 from .terminal import say, show_table
 
 _MOST_DRAWN = 12

@@ -13,7 +13,7 @@ from .._experiments.stable_step import stability
 from .._experiments.work import work
 from .._output.files import Folder, replacing
 from .._pictures.style import save
-from .._stepping.progress import status_line
+from .._running.progress import status_line
 from .terminal import say, show_table
 
 EXPERIMENTS = {

@@ -12,15 +12,15 @@ from typing import Any
 
 from .. import __version__, _limits
 from .._case.case import Case
-from .._case.stepping import Chooser, method_keys, plan_run
+from .._case.stepping import choose, chooser_of, method_keys, plan_run
 from .._errors import InputError, SimulationError
+from .._methods import by_name
 from .._output.checkpoint import Checkpoint
 from .._output.files import Folder
 from .._output.results import CHECKPOINT, PATTERNS, SUMMARY, Results
-from .._stepping.methods import by_name
-from .._stepping.planning import Plan
-from .._stepping.progress import progress_bar, status_line
-from .._stepping.run import Run
+from .._running.plan import Plan
+from .._running.progress import progress_bar, status_line
+from .._running.run import Run
 from .terminal import say
 
 _FRAMES = 50
@@ -49,7 +49,7 @@ def run(path: Path, out: Path | None, overwrite: bool, resume: bool) -> None:
 
     if checkpoint is None:
         folder.clear()
-    results = Results(folder.path, case, plan.course, record)
+    results = Results(folder.path, case, plan.grid, record)
     try:
         _march(stepping, results, case.tables.output.checkpoint_seconds)
     except SimulationError as error:
@@ -62,19 +62,19 @@ def run(path: Path, out: Path | None, overwrite: bool, resume: bool) -> None:
 
 
 def _fresh(case: Case) -> tuple[Plan, dict[str, Any]]:
-    method, dt, reasons = Chooser(case, case.problem, case.t_end).choose()
-    plan, space = plan_run(case, case.problem, method, case.t_end, dt), case.space
+    method, dt, reasons = choose(case, chooser_of(case, case.problem, case.t_end))
+    plan, space = plan_run(case, method, dt), case.space
     return plan, {
         "jaxsplit": __version__,
         "case": case.document.path.name,
         "fingerprint": case.fingerprint(),
         "method": method_keys(method),
         "reasons": reasons,
-        "linear_solver": plan.diagnosis.linear_solver,
+        "linear_solver": plan.linear_solver,
         "t_end": case.t_end,
-        "dt": plan.course.dt,
-        "steps": plan.course.last,
-        "every": case.tables.output.every or math.ceil(plan.course.last / _FRAMES),
+        "dt": plan.grid.dt,
+        "steps": plan.grid.last,
+        "every": case.tables.output.every or math.ceil(plan.grid.last / _FRAMES),
         "unknowns": {"bulk": len(space.points), "surface": len(space.surface_points)},
         "sensors": case.sensors,
     }
@@ -84,7 +84,7 @@ def _resumed(case: Case, checkpoint: Checkpoint) -> tuple[Plan, dict[str, Any]]:
     record, keys = checkpoint.record, dict(checkpoint.record["method"])
     method = by_name()[keys.pop("name")](**keys)
     say(f"Resuming after step {checkpoint.state.step}.")
-    return plan_run(case, case.problem, method, case.t_end, record["dt"]), record
+    return plan_run(case, method, record["dt"]), record
 
 
 def _checkpoint(case: Case, folder: Folder) -> Checkpoint | None:
@@ -117,7 +117,7 @@ def _require_disk_space(case: Case, folder: Folder, record: dict[str, Any]) -> N
 
 
 def _march(run: Run, results: Results, checkpoint_seconds: float) -> None:
-    last, every, count, due = run.course.last, results.every, 16, 0.0
+    last, every, count, due = run.grid.last, results.every, 16, 0.0
     with _stop_requests() as stop, progress_bar() as bar:
         task = bar.add_task("Steps", total=last, completed=run.step)
         if run.step == 0:

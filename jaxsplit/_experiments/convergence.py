@@ -9,11 +9,11 @@ import numpy as np
 
 from .._errors import SimulationError
 from .._mesh.mesh import Mesh
-from .._model.problem import Coefficients, Problem
+from .._methods.base import Method
+from .._methods.splitting import PAPER, Splitting
 from .._pictures.style import new_figure
+from .._problem.problem import Coefficients, Problem
 from .._space.space import Space, discretize
-from .._stepping.methods.base import Method
-from .._stepping.methods.splitting import PAPER, Splitting
 from .exact import manufactured
 from .norms import Integrator
 from .report import PAPER_WIDTHS, Report, disk, draw_slope, slope, snapshots

@@ -5,10 +5,10 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from .._model.problem import Problem
+from .._methods.crank_nicolson import CrankNicolson
+from .._methods.splitting import PAPER
 from .._pictures.style import new_figure
-from .._stepping.methods.crank_nicolson import CrankNicolson
-from .._stepping.methods.splitting import PAPER
+from .._problem.problem import Problem
 from .exact import MODEL_SURFACE
 from .norms import DiscreteNorm
 from .report import PAPER_WIDTHS, Report, disk, draw_slope, slope, snapshots

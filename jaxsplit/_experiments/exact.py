@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from .._model.problem import Coefficients, Problem
+from .._problem.problem import Coefficients, Problem
 
 Exact = Callable[[Any, Any], Any]  # u(t, x)
 

@@ -7,14 +7,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.figure import Figure
 
+from .._choosing.planning import make_plan
 from .._linalg.options import Chebyshev
 from .._mesh.mesh import Mesh
-from .._model.problem import Problem
+from .._methods.base import Method
+from .._problem.problem import Problem
+from .._running.grid import TimeGrid
+from .._running.run import Run
+from .._running.saving import Snapshot
 from .._space.space import Space, discretize
-from .._stepping.methods.base import Method
-from .._stepping.planning import fresh_course, plan
-from .._stepping.run import Run
-from .._stepping.saving import Save, Snapshot
 
 PAPER_WIDTHS = (0.29718, 0.20741, 0.14394, 0.093568, 0.067169, 0.045276, 0.032228, 0.024661)
 # One solver for all steps means one compilation per mesh.
@@ -44,11 +45,11 @@ def snapshots(
     solver: Any = _SOLVER,
 ) -> Iterator[tuple[float, Snapshot]]:
     """The times and fields at up to `count` evenly spaced steps."""
-    course = fresh_course(space._host, method, 0.0, t_end, dt)
-    run = Run(plan(space, problem, course, Save(), solver, np.dtype(float)))
-    for stop in np.unique(np.ceil(np.arange(1, count + 1) * course.last / count).astype(int)):
+    grid = TimeGrid.spanning(0.0, t_end, dt)
+    run = Run(make_plan(space, problem, grid, method, linear_solver=solver))
+    for stop in np.unique(np.ceil(np.arange(1, count + 1) * grid.last / count).astype(int)):
         run.advance_to(stop)
-        yield float(stop * course.dt), run.snapshot()
+        yield float(stop * grid.dt), run.snapshot()
 
 
 def slope(x: Any, y: Any) -> float:

@@ -9,16 +9,16 @@ from typing import Any
 import numpy as np
 from matplotlib.ticker import LogLocator
 
+from .._choosing.planning import make_plan
+from .._choosing.stability import FALLBACKS
 from .._errors import SimulationError
-from .._model.problem import Problem
+from .._methods import by_name
+from .._methods.base import Method
 from .._pictures.style import new_figure
+from .._problem.problem import Problem
+from .._running.grid import TimeGrid
+from .._running.run import Run
 from .._space.space import Space
-from .._stepping.methods import by_name
-from .._stepping.methods.base import Method
-from .._stepping.planning import fresh_course, plan
-from .._stepping.run import Run
-from .._stepping.saving import Save
-from .._stepping.stability import FALLBACKS
 from .error_table import PROBLEM
 from .norms import DiscreteNorm
 from .report import PAPER_WIDTHS, Report, disk
@@ -63,12 +63,11 @@ def work(quick: bool) -> Report:
 
 def _run(space: Space, problem: Problem, method: Method, dt: float) -> tuple[float, Any]:
     """The seconds for the factorisations and all steps, and the last u."""
-    course = fresh_course(space._host, method, 0.0, _T_END, dt)
-    planned = plan(space, problem, course, Save(), None, np.dtype(float))
+    plan = make_plan(space, problem, TimeGrid.spanning(0.0, _T_END, dt), method)
     start = time.perf_counter()
     try:
-        run = Run(planned)
-        run.advance_to(course.last)
+        run = Run(plan)
+        run.advance_to(plan.grid.last)
     except SimulationError:
         return math.nan, np.full(len(space.points), np.nan)
     return time.perf_counter() - start, run.snapshot().u

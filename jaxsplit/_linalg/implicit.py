@@ -1,14 +1,23 @@
-"""Solves that are differentiated through their equation, never through the algorithm."""
+"""Inverter that are differentiated through their equation, never through the algorithm."""
 
+from abc import abstractmethod
 from collections.abc import Callable
-from typing import Any, Protocol
 
 import equinox as eqx
 import jax
+from jaxtyping import PyTree
 
 
-class Inverse(Protocol):
-    def solve(self, b: Any, transposed: bool = False) -> Any: ...
+class Inverse(eqx.Module):
+    """What a factorisation or an iteration offers."""
+
+    @abstractmethod
+    def solve(self, b: PyTree, transposed: bool = False) -> PyTree: ...
+
+    @property
+    def threads_batches(self) -> bool:
+        """Whether XLA shares the solves of a large batch among a CPU's threads."""
+        return False
 
 
 class LinearSolve(eqx.Module):
@@ -18,11 +27,11 @@ class LinearSolve(eqx.Module):
     `inverse` must be built from values whose gradients are stopped.
     """
 
-    product: Callable[[Any], Any]
+    product: Callable[[PyTree], PyTree]
     inverse: Inverse
     symmetric: bool = eqx.field(static=True)
 
-    def __call__(self, b: Any) -> Any:
+    def __call__(self, b: PyTree) -> PyTree:
         if len(leaves := jax.tree.leaves(b)) > 1:
             # JAX fails where only some leaves have a tangent. An empty sum ties them at no cost.
             nothing = sum(jax.lax.slice_in_dim(leaf, 0, 0).sum() for leaf in leaves)
@@ -39,7 +48,7 @@ class LinearSolve(eqx.Module):
 class RoughTangents(eqx.Module):
     """Like `LinearSolve`, for forward mode only, whose tangents get a cheaper `rough` inverse."""
 
-    product: Callable[[Any], Any]
+    product: Callable[[PyTree], PyTree]
     inverse: Inverse
     rough: Inverse
 
@@ -54,5 +63,5 @@ def _with_tangent(x: jax.Array, residual: jax.Array, rough: Inverse) -> jax.Arra
 
 
 @_with_tangent.defjvp
-def _(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+def _(primals: PyTree, tangents: PyTree) -> tuple[jax.Array, jax.Array]:
     return primals[0], primals[2].solve(tangents[1])

@@ -27,3 +27,7 @@ class Chebyshev:
     def __post_init__(self) -> None:
         if self.tolerance is not None and positive_number("tolerance", self.tolerance) > 1e-3:
             raise InputError(f"tolerance must be at most 1e-3, not {self.tolerance:g}.")
+
+
+# `None` leaves the choice to an estimate of the costs.
+LinearSolver = Direct | Chebyshev | None

@@ -1,32 +1,33 @@
 """Reductions over vectors that may be any pytree of arrays."""
 
 import operator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import PyTree
 
-from .dense import einsum
+from .._jaxtools.arrays import einsum
+from .._types import Count
 
 
-def dot(a: Any, b: Any) -> jax.Array:
+def dot(a: PyTree, b: PyTree) -> jax.Array:
     return jax.tree.reduce(operator.add, jax.tree.map(lambda x, y: einsum("i,i", x, y), a, b))
 
 
-def norm(a: Any) -> jax.Array:
+def norm(a: PyTree) -> jax.Array:
     return jnp.sqrt(dot(a, a))
 
 
-def largest(a: Any) -> jax.Array:
+def largest(a: PyTree) -> jax.Array:
     """The largest magnitude of any entry."""
     return jax.tree.reduce(jnp.maximum, jax.tree.map(lambda x: jnp.abs(x).max(), a))
 
 
-def epsilon(a: Any) -> float:
+def epsilon(a: PyTree) -> float:
     return float(jnp.finfo(jax.tree.leaves(a)[0].dtype).eps)
 
 
-def noise(like: jax.Array, seed: Any = 0) -> jax.Array:
+def noise(like: jax.Array, seed: Count = 0) -> jax.Array:
     """Fixed pseudo-random numbers in (−1, 1). A hash compiles much faster than `jax.random`."""
     bits = jnp.arange(like.size, dtype=jnp.uint32).reshape(like.shape)
     bits += jnp.asarray(seed + 1, jnp.uint32) * jnp.uint32(0x9E3779B9)
@@ -35,5 +36,5 @@ def noise(like: jax.Array, seed: Any = 0) -> jax.Array:
     return (bits.astype(like.dtype) + 0.5) / 2.0**31 - 1
 
 
-def where(condition: jax.Array, a: Any, b: Any) -> Any:
+def where(condition: jax.Array, a: PyTree, b: PyTree) -> PyTree:
     return jax.tree.map(lambda x, y: jnp.where(condition, x, y), a, b)

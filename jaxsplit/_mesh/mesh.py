@@ -2,13 +2,14 @@
 
 import copy
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
+from jaxtyping import Integer
 
 from .._errors import InputError, real_array
+from .._types import PartsByName, Points
 from . import shapes, topology
 from .cleanup import clean
 from .parts import Parts, select
@@ -32,7 +33,9 @@ class Mesh:
         notes: What was cleaned or ignored, one sentence each.
     """
 
-    def __init__(self, points: Any, cells: Any) -> None:
+    def __init__(
+        self, points: Points, cells: Sequence[Sequence[int]] | Integer[np.ndarray, "cells nodes"]
+    ) -> None:
         self._load(MeshSource(points, cells))
 
     @classmethod
@@ -72,8 +75,8 @@ class Mesh:
     def with_parts(
         self,
         *,
-        boundaries: Mapping[str, Any] | None = None,
-        regions: Mapping[str, Any] | None = None,
+        boundaries: PartsByName | None = None,
+        regions: PartsByName | None = None,
     ) -> "Mesh":
         """A copy with more named parts.
 
@@ -170,9 +173,7 @@ def _collect(kind: str, groups: list[Group], found: list[np.ndarray], notes: lis
     return Parts(kind, parts, {str(g.tag): g.name for g in groups if g.tag is not None})
 
 
-def _extended(
-    parts: Parts, added: Mapping[str, Any] | None, centres: Callable[[], np.ndarray]
-) -> Parts:
+def _extended(parts: Parts, added: PartsByName | None, centres: Callable[[], np.ndarray]) -> Parts:
     parts = copy.copy(parts)
     if not added:
         return parts

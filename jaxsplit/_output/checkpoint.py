@@ -9,14 +9,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._errors import InputError
-from .._stepping.run import State
+from .._running.run import StoredState
 from .files import replacing
 
 VERSION = 1
 
 
 class Checkpoint(NamedTuple):
-    state: State
+    state: StoredState
     record: dict[str, Any]
 
     def write(self, path: Path) -> None:
@@ -29,7 +29,7 @@ class Checkpoint(NamedTuple):
         try:
             with path.open("rb") as file, np.load(file, allow_pickle=False) as arrays:
                 if (version := int(arrays["version"])) == VERSION:
-                    state = State(*(arrays[name] for name in State._fields))
+                    state = StoredState(*(arrays[name] for name in StoredState._fields))
                     return cls(state, json.loads(str(arrays["record"])))
         except (ValueError, KeyError, EOFError, zipfile.BadZipFile, zlib.error):
             raise InputError(f"'{path}' is damaged. Start again with --overwrite.") from None

@@ -9,9 +9,9 @@ from .._case.case import Case
 from .._pictures import overview
 from .._pictures.fields import write_animation
 from .._pictures.style import save
-from .._stepping.run import Run
-from .._stepping.saving import Sample, Snapshot
-from .._stepping.solution import Course
+from .._running.grid import TimeGrid
+from .._running.run import Run
+from .._running.saving import Sample, Snapshot
 from .checkpoint import Checkpoint
 from .files import replacing, write_json
 from .paraview import ParaViewSeries
@@ -28,8 +28,8 @@ _SPECTRUM_ROWS, _ANIMATED_FRAMES = 2**18, 120
 class Results:
     """`record` goes into the summary and the checkpoint. With its `lengths`, a run continues."""
 
-    def __init__(self, folder: Path, case: Case, course: Course, record: dict[str, Any]) -> None:
-        self._folder, self._case, self._course, self.record = folder, case, course, record
+    def __init__(self, folder: Path, case: Case, grid: TimeGrid, record: dict[str, Any]) -> None:
+        self._folder, self._case, self._grid, self.record = folder, case, grid, record
         self.every, lengths = record["every"], record.pop("lengths", [None, None])
         self._sensors = Series(folder / "sensors.csv", list(case.sensors), lengths[0])
         self._energy = Series(folder / "energy.csv", ["energy"], lengths[1])
@@ -37,7 +37,8 @@ class Results:
         self._parts = ["bulk", "surface", *(["flux"] if case.save.flux else [])]
 
     def add_samples(self, last_step: int, samples: Sample) -> None:
-        t = self._course.times(np.arange(last_step + 1 - len(samples.energy), last_step + 1))
+        assert samples.sensors is not None and samples.energy is not None
+        t = self._grid.times(np.arange(last_step + 1 - len(samples.energy), last_step + 1))
         values, plain = samples.sensors, len(self._case.tables.output.sensors)
         if samples.sensor_velocity is not None:
             values = np.hstack([values[:, :plain], samples.sensor_velocity[:, plain:]])
@@ -46,35 +47,38 @@ class Results:
 
     def add_frame(self, step: int, fields: Snapshot) -> None:
         parts = {"bulk": {"u": fields.u, "v": fields.v}, "surface": {"p": fields.p}}
-        parts["flux"] = {"flux": fields.flux}
-        self._paraview.write_frame(step, {name: parts[name] for name in self._parts})
+        if fields.flux is not None:
+            parts["flux"] = {"flux": fields.flux}
+        self._paraview.write_frame(step, parts)
 
     def write_checkpoint(self, run: Run, status: str) -> None:
         lengths = [self._sensors.secure(), self._energy.secure()]
-        Checkpoint(run.state(), self.record | {"lengths": lengths}).write(self._folder / CHECKPOINT)
+        Checkpoint(run.stored(), self.record | {"lengths": lengths}).write(
+            self._folder / CHECKPOINT
+        )
         self.write_summary(run.step, status)
 
     def write_summary(self, step: int, status: str, **more: Any) -> None:
         self._paraview.write_index(self._frames(step), self._parts)
-        reached = {"status": status, "t_reached": self._course.times(np.array(step))}
+        reached = {"status": status, "t_reached": self._grid.times(np.array(step))}
         write_json(self._folder / SUMMARY, reached | self.record | more)
 
     def write_pictures(self, last: Snapshot) -> None:
-        case, course = self._case, self._course
+        case, grid = self._case, self._grid
         names = list(case.sensors)[: overview.MOST_SENSORS]
         figure = overview.draw(
             case.space,
             last.u,
-            course.t_end,
+            grid.t_end,
             {name: case.sensors[name] for name in names},
-            self._sensors.envelope(course.last + 1, len(names)),
+            self._sensors.envelope(grid.last + 1, len(names)),
             self._sensors.first_rows(_SPECTRUM_ROWS, len(names)),
-            self._energy.envelope(course.last + 1, 1),
+            self._energy.envelope(grid.last + 1, 1),
         )
         with replacing(self._folder / "overview.png") as temporary:
             save(figure, temporary)
         if case.tables.output.animation:
-            frames = self._frames(course.last)
+            frames = self._frames(grid.last)
             frames = frames[:: -(-len(frames) // _ANIMATED_FRAMES)]
             with replacing(self._folder / "animation.gif") as temporary:
                 times = [time for _, time in frames]
@@ -87,6 +91,6 @@ class Results:
 
     def _frames(self, step: int) -> list[tuple[int, float]]:
         steps = np.arange(0, step + 1, self.every)
-        if step == self._course.last and step % self.every:
+        if step == self._grid.last and step % self.every:
             steps = np.append(steps, step)
-        return list(zip(steps.tolist(), self._course.times(steps).tolist(), strict=True))
+        return list(zip(steps.tolist(), self._grid.times(steps).tolist(), strict=True))

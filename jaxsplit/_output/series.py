@@ -12,6 +12,7 @@ import numpy as np
 
 from .._errors import InputError
 from .._text import printable
+from .._types import Array
 
 _DRAWN_ROWS, _BLOCK_ROWS = 20_000, 50_000
 
@@ -36,7 +37,7 @@ class Series:
         else:
             raise InputError(f"'{path}' has been cut or removed. Start again with --overwrite.")
 
-    def append(self, t: np.ndarray, values: np.ndarray) -> None:
+    def append(self, t: np.ndarray, values: Array) -> None:
         rows = np.column_stack([t, values]).tolist()
         with self.path.open("ab") as file:
             file.write("".join(",".join(map(repr, row)) + "\n" for row in rows).encode())

@@ -16,9 +16,11 @@ _MOST_TRACES, _MOST_CURVES, _MOST_POINTS = 12, 10, 1500
 
 
 def draw(fit: Fit, space: Space | None) -> Figure:
-    several = isinstance(fit.data, list)
+    pairs: list[tuple[Any, Any]]
     pairs = (
-        list(zip(fit.data, fit.predicted, strict=True)) if several else [(fit.data, fit.predicted)]
+        list(zip(fit.data, fit.predicted, strict=True))
+        if isinstance(fit.data, list)
+        else [(fit.data, fit.predicted)]
     )
     traces = [
         (
@@ -64,7 +66,7 @@ def draw(fit: Fit, space: Space | None) -> Figure:
         assert space is not None
         axes = add_axes(bottom, space, 1, panels, index)
         bottom.colorbar(
-            draw_cell_values(axes, space, name.split(".")[0], fit.values[name]), ax=axes
+            draw_cell_values(axes, space, name.split(".")[0], np.asarray(fit.values[name])), ax=axes
         )
         axes.set_title(name)
     return figure

@@ -7,7 +7,7 @@ import scipy.sparse
 
 from .._fem import forms
 from .._fem.elements import Elements, Quadrature
-from .._linalg.layout import Layout
+from .._linalg.sparse.layout import Layout
 from .._mesh.topology import incidence
 
 

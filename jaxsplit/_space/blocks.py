@@ -18,9 +18,9 @@ from typing import Literal
 import numpy as np
 
 from .._fem.elements import Elements
-from .._linalg.fronts import Entries, Fronts, analyse
-from .._linalg.layout import Layout
-from .._linalg.stencil import Stencil
+from .._linalg.direct.fronts import Entries, Fronts, analyse
+from .._linalg.sparse.layout import Layout
+from .._linalg.sparse.stencil import Stencil
 from .assembly import Assembly
 from .discretisation import Discretisation
 from .geometry import on_devices

@@ -2,7 +2,7 @@
 
 import dataclasses
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -11,9 +11,9 @@ import scipy.sparse
 from .._fem import surface as surfaces
 from .._fem.elements import Elements
 from .._fem.locate import Locator
-from .._linalg.dissection import partition
-from .._linalg.layout import Layout
-from .._linalg.matrix import Matrix
+from .._linalg.direct.dissection import partition
+from .._linalg.sparse.layout import Layout
+from .._linalg.sparse.matrix import Matrix
 from .._mesh import topology
 from .._mesh.geometry import facet_nodes, lagrange_points
 from .._mesh.mesh import Mesh
@@ -112,7 +112,7 @@ class Discretisation:
                 stencil(interpolation, surface, trace),
             )
         on_trace = Trace(
-            Matrix(trace.pattern, multiplier_mass),
+            Matrix(trace.pattern, cast(jax.Array, multiplier_mass)),  # placed below
             trace.spread(self.trace.free),
             trace.spread(np.ones(len(self.trace_nodes), bool)),
             trace.spread(bulk.position[self.trace_nodes] % bulk.rows),

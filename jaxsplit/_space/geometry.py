@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
-from .._linalg.layout import Layout
-from .._linalg.matrix import Matrix
-from .._linalg.sparse import AXIS, Pattern, Structure, add_at, take
-from .._linalg.stencil import Stencil
+from .._jaxtools.arrays import add_at, take
+from .._linalg.sparse.layout import Layout
+from .._linalg.sparse.matrix import Matrix
+from .._linalg.sparse.pattern import AXIS, Pattern, Structure
+from .._linalg.sparse.stencil import Stencil
 from .assembly import Assembly
 
 
@@ -133,4 +134,6 @@ def grid(assembly: Assembly) -> Grid:
 def stencil(matrix: scipy.sparse.sparray, rows: Layout, columns: Layout) -> Stencil:
     """A matrix between two sets of nodes, as an operator on their device vectors."""
     plain = Stencil.from_scipy(matrix)
-    return Stencil(rows.spread(columns.position[plain.indices]), rows.spread(plain.weights))
+    return Stencil(
+        rows.spread(columns.position[plain.indices]), rows.spread(np.asarray(plain.weights))
+    )

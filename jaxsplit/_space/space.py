@@ -1,17 +1,18 @@
 """`discretize` and the `Space` it returns."""
 
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterable, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
 from .. import _limits
 from .._errors import InputError, require_type, shorten, whole_number
-from .._linalg.sparse import AXIS
+from .._linalg.sparse.pattern import AXIS
 from .._mesh.mesh import Mesh
+from .._types import Part
 from .boundary import Boundary, split_boundary
 from .discretisation import Discretisation
 from .geometry import Geometry
@@ -60,7 +61,7 @@ class Space:
             f"{len(self.surface_points)} surface unknowns)"
         )
 
-    def _geometry(self, dtype: Any) -> Geometry:
+    def _geometry(self, dtype: DTypeLike) -> Geometry:
         if self._arrays is None:
             return self._host.geometry(dtype)
         return jax.tree.map(
@@ -80,11 +81,11 @@ def discretize(
     mesh: Mesh,
     degree: int = 1,
     surface_refinement: int = 0,
-    dirichlet: Any = (),
-    neumann: Any = (),
+    dirichlet: Part | Iterable[Part] = (),
+    neumann: Part | Iterable[Part] = (),
     *,
     surface_degree: int | None = None,
-    devices: Sequence[Any] | None = None,
+    devices: Sequence[jax.Device] | None = None,
 ) -> Space:
     """Assemble Lagrange elements on a mesh, once, with NumPy and SciPy.
 
@@ -122,7 +123,7 @@ def space_bytes(
     return entries * _BYTES_PER_ENTRY
 
 
-def device_grid(devices: Any) -> jax.sharding.Mesh | None:
+def device_grid(devices: Sequence[jax.Device] | None) -> jax.sharding.Mesh | None:
     if devices is None:
         return None
     listed = list(np.ravel(np.array(devices, object)))

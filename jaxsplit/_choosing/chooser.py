@@ -1,0 +1,119 @@
+"""The method and the step of a run, chosen or checked before it starts."""
+
+import math
+from functools import cache
+from typing import NamedTuple
+
+from jax.typing import DTypeLike
+
+from .._errors import InputError
+from .._linalg.options import LinearSolver
+from .._methods.base import Method
+from .._operators.binding import bind
+from .._problem.problem import Problem
+from .._running.grid import TimeGrid, count_steps
+from .._running.plan import Plan
+from .._running.saving import Save
+from .._space.space import Space
+from .planning import make_plan
+from .stability import FALLBACKS, MARGIN, Stability
+from .step import accurate_step, natural_step
+
+# A method that needs a step below this share of the natural one is not worth keeping.
+_USEFUL = (1, 1 / 2, 1 / 4)
+
+
+class Choice(NamedTuple):
+    method: Method
+    dt: float
+    reasons: list[str]
+
+
+class UnstableMethod(InputError):
+    """A named method cannot run at the step. The methods in `stable` can."""
+
+    def __init__(self, cause: str, limit: float, stable: list[Method]) -> None:
+        self.stable = stable
+        self.opening = f"{cause} Use {'a smaller dt, or ' if limit else ''}a method that is stable"
+        super().__init__(f"{self.opening} at this step: {' or '.join(map(str, stable))}.")
+
+
+class Chooser:
+    """Without a `method`, it takes the first of `FALLBACKS` that is stable."""
+
+    def __init__(
+        self,
+        space: Space,
+        problem: Problem,
+        t_end: float,
+        method: Method | None,
+        save: Save,
+        linear_solver: LinearSolver,
+        dtype: DTypeLike,
+    ) -> None:
+        self._space, self._problem, self._t_end, self._named = space, problem, t_end, method
+        self._save, self._linear_solver, self._dtype = save, linear_solver, dtype
+        self._stability = cache(lambda method: Stability(space, problem, method))
+        self.limit = cache(lambda method: self._stability(method).limit())
+
+    def choose(self, dt: float | None, accuracy: float = 5e-3) -> Choice:
+        """Without a `dt`, one is found whose relative error in time is about `accuracy`."""
+        if dt is not None:
+            return self._at_given_step(self._t_end / count_steps(self._t_end, dt))
+        discrete, named = bind(self._space, self._problem, self._dtype), self._named
+        natural, reasons = natural_step(self._space._host, discrete, self._t_end), []
+        for method in FALLBACKS if named is None else [named]:
+            stable = next(
+                (f * natural for f in _USEFUL if self._holds(method, f * natural / MARGIN)), 0
+            )
+            if not stable and named is not None:
+                stable = min(natural, self.limit(method))
+            if stable:
+                step, error = self._refined(method, stable, accuracy)
+                if step == stable or self._holds(method, step):
+                    break
+            if named is not None:
+                raise self._refusal(method, natural)
+            reasons.append(f"{method} is unstable at useful steps, near dt = {natural:.3g}.")
+        reasons.append(self._why(method, bool(reasons)))
+        estimate = f"about {error:.2g} (relative)"
+        if not math.isfinite(error):
+            estimate = "unknown, since the trial runs failed. Check that the sources stay finite"
+        reasons.append(f'dt = "auto": the error from time stepping is {estimate}.')
+        return Choice(method, self._t_end / count_steps(self._t_end, step), reasons)
+
+    def _at_given_step(self, dt: float) -> Choice:
+        named, reasons = self._named, list[str]()
+        if named is not None:
+            if not self._holds(named, dt):
+                raise self._refusal(named, dt)
+            return Choice(named, dt, [self._why(named, False)])
+        for method in FALLBACKS:
+            if self._holds(method, dt):
+                break
+            reasons.append(self._unstable(method, dt))
+        return Choice(method, dt, [*reasons, self._why(method, bool(reasons))])
+
+    def _why(self, method: Method, fallback: bool) -> str:
+        if self._named is not None:
+            return f"Using {method}, as asked."
+        return f"Using {method}, {'' if fallback else 'from the paper, '}which is stable here."
+
+    def _unstable(self, method: Method, dt: float) -> str:
+        if limit := self.limit(method):
+            return f"{method} is unstable at dt = {dt:.4g}: its limit here is {limit:.3g}."
+        return f"{method} is unstable here however small the step: its limit is 0."
+
+    def _refusal(self, method: Method, dt: float) -> UnstableMethod:
+        stable = [other for other in FALLBACKS if other != method and self._holds(other, dt)]
+        return UnstableMethod(self._unstable(method, dt), self.limit(method), stable)
+
+    def _refined(self, method: Method, dt: float, accuracy: float) -> tuple[float, float]:
+        def plan_for(t_end: float, dt: float) -> Plan:
+            grid, options = TimeGrid.spanning(0.0, t_end, dt), (self._linear_solver, self._dtype)
+            return make_plan(self._space, self._problem, grid, method, self._save, *options)
+
+        return accurate_step(plan_for, dt, self._t_end, len(self._space.points), accuracy)
+
+    def _holds(self, method: Method, dt: float) -> bool:
+        return self._stability(method).holds_at(dt, count_steps(self._t_end, dt))

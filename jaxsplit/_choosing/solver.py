@@ -1,0 +1,130 @@
+"""Which blocks are factorised and which are iterated."""
+
+import math
+
+import numpy as np
+
+from .._errors import InputError, shorten
+from .._jaxtools.values import is_concrete
+from .._limits import device_memory, require_device_memory
+from .._linalg.options import Chebyshev, Direct, LinearSolver
+from .._methods.base import Method
+from .._operators.binding import DiscreteProblem
+from .._operators.inverter import Inverter
+from .._operators.materials import Material
+from .._operators.side import Weights
+from .._space.assembly import Assembly
+from .._space.blocks import factor_bytes, factor_entries, fronts_of
+from .._space.discretisation import Discretisation
+
+# Nanoseconds on a CPU core per stored entry of a factor, in cache and beyond it.
+_FACTOR_IN_CACHE, _FACTOR_IN_MEMORY, _CACHED_ENTRIES = 0.45, 1.2, 2e6
+# Nanoseconds that the many small kernels of a direct solve add.
+_PER_SOLVE = 15_000
+# Nanoseconds per row that an iteration takes beside its product.
+_PER_ROW = 0.5
+# Below this many unknowns a factorisation always wins, and coefficients cannot sway the choice.
+_SMALL = 1000
+# For traced coefficients, the diagonal is guessed to be at most this much stiffness per mass.
+_GUESSED_STIFFNESS = 25
+# The Jacobi-scaled spectrum of the mass matrix, by dimension and degree.
+_MASS_SPECTRUM = {
+    (2, 1): (0.5, 2.0),
+    (2, 2): (0.39, 2.06),
+    (2, 3): (0.28, 2.01),
+    (3, 1): (0.5, 2.5),
+    (3, 2): (0.25, 4.35),
+}
+
+
+def choose_inverters(
+    host: Discretisation, discrete: DiscreteProblem, method: Method, dt: float, wanted: LinearSolver
+) -> tuple[Inverter, Inverter, str]:
+    """For the steps and for the start-up, and the name of what solves the largest system."""
+    if wanted is not None and not isinstance(wanted, Direct | Chebyshev):
+        raise InputError(
+            f"linear_solver must be Direct(), Chebyshev() or None, not {shorten(wanted)}."
+        )
+    if isinstance(wanted, Direct) and host.devices is not None:
+        raise InputError("Direct() needs the whole mesh on one device. Use Chebyshev() here.")
+    tolerance = getattr(wanted, "tolerance", None) or method.tolerance
+    direct = isinstance(wanted, Direct)
+    if wanted is None:
+        direct = direct_speedup(host, discrete, method, dt, tolerance) > 1
+    factorise = direct or (
+        wanted is None and _factorise_surface(host, discrete, method, dt, tolerance)
+    )
+    main = inverter_for(host, method, direct, tolerance) if factorise else Inverter({}, tolerance)
+    # For a few steps, conjugate gradients beat a second factorisation. BiCGStab is less sure.
+    system, coupled = discrete.system, method.blocks[0] == "coupled"
+    factorise_start = direct and method.start_steps and not system.symmetric
+    start = Inverter(
+        {"coupled": fronts_of(host, "coupled")} if factorise_start else {}, reused=False
+    )
+
+    if direct:
+        name = "direct"
+    elif not (system if coupled else system.bulk).symmetric:
+        name = "bicgstab"
+    else:
+        name = "cg" if coupled and not host.matching else "chebyshev"
+    return main, start, name
+
+
+def inverter_for(host: Discretisation, method: Method, direct: bool, tolerance: float) -> Inverter:
+    """The largest system is factorised if `direct`; the small surface systems in any case."""
+    if direct:
+        remedy = "Use linear_solver=Chebyshev(), or a coarser mesh."
+        require_device_memory("The factorisation for Direct()", factor_bytes(host), remedy)
+    blocks = method.blocks[0 if direct else 1 :] if host.devices is None else ()
+    return Inverter({block: fronts_of(host, block) for block in blocks}, tolerance)
+
+
+def direct_speedup(
+    host: Discretisation, discrete: DiscreteProblem, method: Method, dt: float, tolerance: float
+) -> float:
+    """An estimate of how many times faster a factorisation solves than an iteration."""
+    if host.devices is not None or factor_bytes(host) > device_memory() / 2:
+        return 0.0
+    speedup = _speedup(host.bulk, discrete.materials.bulk, method.weights(dt), tolerance)
+    if not discrete.system.symmetric or not (host.matching or "interior" in method.blocks):
+        return 4 * speedup  # Krylov methods pay for inner products
+    return speedup
+
+
+def _factorise_surface(
+    host: Discretisation, discrete: DiscreteProblem, method: Method, dt: float, tolerance: float
+) -> bool:
+    """Beside an iterated bulk. The surface of a 3D body may be large enough to iterate too."""
+    if host.mesh.dim == 2 or not (host.matching and discrete.system.symmetric):
+        return True
+    return _speedup(host.surface, discrete.materials.surface, method.weights(dt), tolerance) > 1
+
+
+def _speedup(part: Assembly, material: Material, weights: Weights, tolerance: float) -> float:
+    if len(part.free) < _SMALL:
+        return math.inf
+    entries, layout = factor_entries(part.elements), part.layout
+    cached = min(entries, _CACHED_ENTRIES)
+    direct = _PER_SOLVE + _FACTOR_IN_CACHE * cached + _FACTOR_IN_MEMORY * (entries - cached)
+    root = math.sqrt(_condition(part, material, weights))
+    products = math.log(2 / tolerance) / math.log((root + 1) / (root - 1))
+    return products * (layout.cost + _PER_ROW * layout.size) / direct
+
+
+def _condition(part: Assembly, material: Material, weights: Weights) -> float:
+    """An estimate for the Jacobi-scaled K, from how its diagonal splits into stiffness and mass."""
+    mass, damping, stiffness = weights
+    masses, stiffnesses = (values[part.layout.position] for values in part.matrices)
+    ratios = np.quantile(stiffnesses / masses, [0.001, 0.5, 0.999])
+    if is_concrete(material):
+        spring = np.mean(stiffness * material.beta + damping * material.delta)
+        inertia = mass * material.rho + damping * material.alpha + stiffness * material.kappa
+        area = spring / np.mean(inertia)
+    else:
+        area = min(stiffness / mass, _GUESSED_STIFFNESS / ratios[1])
+    least, _, most = area * ratios
+    low, high = _MASS_SPECTRUM[part.elements.dim, part.elements.degree]
+    smallest = min(high / (1 + most), (low + 1.4 * least) / (1 + least))
+    largest = max(high / (1 + least), (low + 1.8 * most) / (1 + most))
+    return max(1.5, largest / smallest)

@@ -1,0 +1,118 @@
+"""The largest stable step, found by bisection on the growth of the method's own step."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._errors import InputError
+from .._jaxtools.values import float_type, is_concrete
+from .._methods.base import Method
+from .._methods.crank_nicolson import CrankNicolson
+from .._methods.splitting import PAPER, Splitting
+from .._operators.binding import bind
+from .._operators.side import Weights
+from .._operators.system import System
+from .._problem.problem import Problem
+from .._space.space import Space
+from .growth import grows, linearised
+from .planning import require_method
+from .solver import direct_speedup, inverter_for
+
+# What is tried, in this order, where no method is named.
+FALLBACKS: tuple[Method, ...] = (
+    PAPER,
+    Splitting(sequential=True, implicit_layer=True),
+    CrankNicolson(),
+)
+# The limit moves by no more than an iterative solver's error.
+_TOLERANCE = 1e-3
+_BRACKET = 1.08
+# Just beyond the limit, growth can be too slow to see in any affordable number of steps.
+MARGIN = 0.88
+_SHORT_TRIAL = 128
+# Compiling a factorisation takes as long as solving with it for this many nodes and steps.
+_COMPILATION = 1e8
+
+
+def stable_dt(space: Space, problem: Problem, method: Method = PAPER) -> float:
+    """The largest stable step: 0.0 if small steps are unstable, `inf` if every step is stable.
+
+    The result lies between 0.8 and 1.0 of the true limit. It is found by power iteration on the
+    method's step, with nonlinear sources linearised at the initial state. It cannot be traced.
+    """
+    return Stability(space, problem, method).limit()
+
+
+class Stability:
+    def __init__(self, space: Space, problem: Problem, method: Method) -> None:
+        require_method(method)
+        discrete = bind(space, problem, float_type())
+        if not is_concrete(problem) or not is_concrete(jnp.zeros(())):
+            raise InputError("stable_dt needs concrete values. Call it outside jit, grad and vmap.")
+        self._host, self._method, nonlinear = space._host, method, discrete.system.forcing.nonlinear
+        # Without a surface to split off, a splitting is BDF₂.
+        unsplit = not nonlinear and not self._host.surface.free.any()
+        self._unlimited = method.always_stable(nonlinear) or unsplit
+        self._discrete = discrete if self._unlimited else linearised(discrete)
+        self._long_trial = int(np.clip(1.5e7 / len(space.points), 1500, 8000))
+
+    def holds_at(self, dt: float, steps: float = math.inf) -> bool:
+        """Whether no growth shows within `steps` steps, or within as many as are affordable."""
+        if self._unlimited:
+            return True
+        host, discrete, method = self._host, self._discrete, self._method
+        steps = max(_SHORT_TRIAL, min(steps, self._long_trial))
+        speedup = direct_speedup(host, discrete, method, dt, _TOLERANCE)
+        direct = (speedup - 1) * steps * len(host.interior) > _COMPILATION
+        chosen = inverter_for(host, method, direct, _TOLERANCE)
+        return not grows(method, discrete.system, chosen, np.float64(dt), np.int32(steps))
+
+    def limit(self) -> float:
+        if self._unlimited:
+            return math.inf
+        fastest, slowest = self._time_scales()
+        tiny, medium = fastest / 100, self._long_trial // 4
+        if not self.holds_at(tiny, medium):
+            return 0.0
+        high = 2.5 * fastest
+        while self.holds_at(high, _SHORT_TRIAL if high < slowest else medium):
+            if high > 100 * slowest:
+                return math.inf
+            high *= 2.5
+        # Short trials are cheap but miss slow growth, so long ones have the last word.
+        for steps, factor in ((_SHORT_TRIAL, 2.5), (self._long_trial, _BRACKET)):
+            low = high / factor
+            while not self.holds_at(low, steps):
+                low, high, factor = low / factor, low, min(factor**1.5, 2.5)
+                if low < tiny:
+                    return 0.0
+            while high > 1.001 * _BRACKET * low:
+                middle = math.sqrt(low * high)
+                low, high = (middle, high) if self.holds_at(middle, steps) else (low, middle)
+        return MARGIN * low
+
+    def _time_scales(self) -> tuple[float, float]:
+        """About the time in which something happens in one cell, and across the whole body."""
+        fastest, slowest = map(float, _rates(self._discrete.system))
+        if fastest == 0:
+            return 1.0, 1.0  # nothing but mass: every step behaves alike
+        cells_across = np.ptp(self._host.mesh.points, axis=0).max() / self._host.mesh.h
+        return 1 / fastest, 10 * cells_across / (slowest or fastest)
+
+
+@jax.jit
+def _rates(system: System) -> tuple[jax.Array, jax.Array]:
+    """The largest and the smallest positive rate at a node of the bulk, from the diagonals."""
+    mass, damping, stiffness = (
+        system.diagonal(Weights(**{name: 1.0})) for name in ("mass", "damping", "stiffness")
+    )
+    slope = system.source_slope(jnp.zeros(()), system.zeros())
+    explicit = jax.tree.map(
+        lambda s, r: jnp.sqrt(-s * r).max(), slope, system.response(Weights(1.0))
+    )
+    rates = jnp.sqrt(stiffness.bulk / mass.bulk) + jnp.abs(damping.bulk) / mass.bulk
+    rates = jnp.where(mass.bulk > 0, rates, 0)
+    fastest = jnp.max(jnp.array([rates.max(), explicit.bulk, explicit.surface]))
+    return fastest, jnp.where(rates > 0, rates, fastest).min()

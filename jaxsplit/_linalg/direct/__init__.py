@@ -1,0 +1,1 @@
+"""The sparse factorisation: planned once on the host, computed on the devices."""

@@ -1,0 +1,223 @@
+"""Symbolic analysis for the multifrontal factorisation, once per pattern, on the host.
+
+A front is one separator (its pivots) with the later unknowns it touches (its border). The
+fronts of one tree level are independent. They are factorised as one padded stack, which keeps
+compilation short, and applied in batches of similar size, which keeps the solve lean.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import numpy as np
+import scipy.sparse
+
+from ..._types import Array
+from .dissection import dissect
+
+_LEAF_SIZE = 16
+# A matrix this small is one dense front.
+_DENSE_SIZE = 160
+# Neighbouring depths of the tree merge while the fronts, or all of them together, stay small.
+_SMALL_FRONT = 24
+_SMALL_LEVEL = 25_000
+# In units of one multiplication by a stored entry: a gathered index, and a further batch.
+_INDEX_COST = 8
+_BATCH_COST = 12_000
+# To keep compilation short, a further batch must also save this share of its level.
+_LEAST_SAVING = 0.08
+
+
+class Batch(NamedTuple):
+    fronts: int
+    pivots: int
+    border: int
+
+
+class Level(eqx.Module):
+    """A stack of dense fronts, each padded to `pivots` + `parent_columns.shape[1]` rows."""
+
+    sources: Array  # the matrix values that enter at this level ...
+    targets: Array  # ... and their places in the flattened stack
+    padding: Array  # the diagonal places of padded pivots
+    parent_rows: Array  # (fronts, border): where each border row starts in the next stack
+    parent_columns: Array  # (fronts, border)
+    border: Array  # indices into the work vector: batch by batch, front by front
+    pivots: int = eqx.field(static=True)
+    batches: tuple[Batch, ...] = eqx.field(static=True)
+
+
+class Fronts(eqx.Module):
+    """The work vector holds the padded pivots of all batches in order, then one zero."""
+
+    levels: tuple[Level, ...]  # leaves first
+    gather: Array  # work vector ← right-hand side
+    scatter: Array  # solution ← work vector
+
+    @property
+    def stored_entries(self) -> int:
+        return sum(f * p * (p + b) for level in self.levels for f, p, b in level.batches)
+
+    @property
+    def largest_stack(self) -> int:
+        shapes = ((level.pivots, *level.parent_rows.shape) for level in self.levels)
+        return max(
+            (fronts * (pivots + border) ** 2 for pivots, fronts, border in shapes), default=0
+        )
+
+
+class Entries(NamedTuple):
+    """A structurally symmetric matrix whose entry (row, column) is `values[source]`."""
+
+    rows: np.ndarray
+    columns: np.ndarray
+    sources: np.ndarray
+
+
+class _Shape:
+    """The fronts of one level. `keys` holds front * unknowns + unknown for their borders."""
+
+    def __init__(self, nodes: np.ndarray, front: np.ndarray, keys: np.ndarray, count: int) -> None:
+        self.nodes, self.keys = nodes[np.argsort(front[nodes], kind="stable")], keys
+        self.owners = front[self.nodes]
+        self.real_pivots = np.bincount(self.owners, minlength=count)
+        pivots, borders = self.real_pivots.clip(min=1), np.bincount(keys // len(front), None, count)
+        self.key_starts = np.cumsum(borders) - borders
+        least = max(_BATCH_COST, _LEAST_SAVING * _cost(1, pivots, borders).sum())
+        groups = _split(np.arange(count), pivots, borders, least)
+        self.batches = tuple(
+            Batch(len(group), int(pivots[group].max()), int(borders[group].max()))
+            for group in groups
+        )
+        self.pivots, self.size = int(pivots.max()), int(pivots.max() + borders.max())
+        self.place = np.argsort(np.concatenate(groups))  # of each front in the stack
+        sizes = np.array(self.batches)
+        self.batch_pivots, self.batch_borders = np.repeat(sizes[:, 1:], sizes[:, 0], axis=0).T
+
+    def row_start(self, fronts: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        return (self.place[fronts] * self.size + rows) * self.size
+
+
+def analyse(entries: Entries, size: int, together: np.ndarray | None = None) -> Fronts:
+    """Plan the factorisation for vectors of length `size`.
+
+    Indices without entries are no unknowns: the solution is zero there. Indices with the same
+    label in `together` share a front, in which they are eliminated in ascending order.
+    """
+    present = np.zeros(size, bool)
+    present[entries.rows] = True
+    unknowns = np.flatnonzero(present)
+    count = len(unknowns)
+    if count == 0:
+        return Fronts((), np.zeros(1, np.int32), np.zeros(size, np.int32))
+    number = np.cumsum(present) - 1
+    rows, columns = number[entries.rows], number[entries.columns]
+    labels = np.arange(count)
+    if together is not None:
+        labels = np.unique(together[unknowns], return_inverse=True)[1]
+    level, front, bits = _tree(labels[rows], labels[columns], labels)
+
+    entry_level = np.minimum(level[rows], level[columns])
+    by_level = [np.flatnonzero(entry_level == index) for index in range(len(bits))]
+    shifts = -np.diff(bits, append=0)
+    shapes: list[_Shape] = []
+    keys = np.empty(0, np.int64)
+    for index, chosen in enumerate(by_level):
+        outward = chosen[level[columns[chosen]] > index]
+        keys = np.union1d(keys, front[rows[outward]] * count + columns[outward])
+        shapes.append(_Shape(np.flatnonzero(level == index), front, keys, 2 ** bits[index]))
+        child, node = np.divmod(keys[level[keys % count] > index + 1], count)
+        keys = (child >> shifts[index]) * count + node
+    rank, work, spare = _place_pivots(shapes, count)
+
+    def local(index: int, fronts: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+        """The row of each node within a front of the level `index`."""
+        shape = shapes[index]
+        in_border = np.searchsorted(shape.keys, fronts * count + nodes) - shape.key_starts[fronts]
+        return np.where(level[nodes] == index, rank[nodes], shape.pivots + in_border)
+
+    levels = []
+    for index, (shape, chosen) in enumerate(zip(shapes, by_level, strict=True)):
+        row, column = rows[chosen], columns[chosen]
+        owner = np.where(level[row] == index, front[row], front[column])
+        targets = shape.row_start(owner, local(index, owner, row)) + local(index, owner, column)
+        owner, row = np.nonzero(np.arange(shape.pivots) >= shape.real_pivots[:, None])
+        padding = shape.row_start(owner, row) + row
+
+        tables = np.zeros((3, len(shape.place), shape.size - shape.pivots), np.int64)
+        tables[2] = spare
+        if len(shape.keys):
+            child, node = np.divmod(shape.keys, count)
+            parent = child >> shifts[index]
+            row = local(index + 1, parent, node)
+            where = shape.place[child], np.arange(len(child)) - shape.key_starts[child]
+            tables[:, *where] = shapes[index + 1].row_start(parent, row), row, work[node]
+        border = tables[2][np.arange(tables.shape[2]) < shape.batch_borders[:, None]]
+        arrays = (entries.sources[chosen], targets, padding, tables[0], tables[1], border)
+        fields: list[Any] = [*map(_compact, arrays), shape.pivots, shape.batches]
+        levels.append(Level(*fields))
+
+    gather, scatter = np.full(spare + 1, unknowns[0]), np.full(size, spare)
+    gather[work], scatter[unknowns] = unknowns, work
+    return Fronts(tuple(levels), _compact(gather), _compact(scatter))
+
+
+def _compact(indices: np.ndarray) -> np.ndarray:
+    return indices.astype(np.int32 if indices.max(initial=0) < 2**30 else np.int64)
+
+
+def _tree(
+    rows: np.ndarray, columns: np.ndarray, labels: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, list[int]]:
+    """Each unknown's level (leaves are 0) and front; level i has 2**bits[i] fronts."""
+    count = int(labels.max()) + 1
+    graph = scipy.sparse.csr_array((np.ones(len(rows), bool), (rows, columns)), (count, count))
+    height = 0 if count <= _DENSE_SIZE else round(math.log2(count / _LEAF_SIZE))
+    leaf, depth = (array[labels] for array in dissect(graph, height))
+
+    per_depth = np.bincount(depth, minlength=height + 1)
+    bits = [0]
+    for below in range(1, height + 1):
+        merged = per_depth[bits[-1] : below + 1].sum()
+        front_size = merged / 2 ** bits[-1]
+        if below == height or (front_size > _SMALL_FRONT and merged * front_size > _SMALL_LEVEL):
+            bits.append(below)
+    from_root = np.searchsorted(bits, depth, side="right") - 1
+    return len(bits) - 1 - from_root, leaf >> height - np.array(bits)[from_root], bits[::-1]
+
+
+def _cost(fronts: int | np.ndarray, pivots: np.ndarray, borders: np.ndarray) -> np.ndarray:
+    return fronts * (pivots * (pivots + 2 * borders) + _INDEX_COST * (pivots + borders))
+
+
+def _split(
+    members: np.ndarray, pivots: np.ndarray, borders: np.ndarray, least: float
+) -> list[np.ndarray]:
+    """Split the fronts into batches for as long as a split saves at least `least`."""
+    if len(members) == 1:
+        return [members]
+    options = []
+    for key in (pivots, borders, _cost(1, pivots, borders)):
+        order = members[np.argsort(key[members], kind="stable")]
+        head, tail = (
+            _cost(np.arange(1, len(o) + 1), *np.maximum.accumulate([pivots[o], borders[o]], axis=1))
+            for o in (order, order[::-1])
+        )
+        savings = head[-1] - head[:-1] - tail[-2::-1]
+        options.append((savings.max(), np.split(order, [savings.argmax() + 1])))
+    saving, halves = max(options, key=lambda option: option[0])
+    if saving < least:
+        return [np.sort(members)]
+    return [batch for half in halves for batch in _split(half, pivots, borders, least)]
+
+
+def _place_pivots(shapes: list[_Shape], count: int) -> tuple[np.ndarray, np.ndarray, int]:
+    """Each unknown's rank in its front and index in the work vector, and the pivots in all."""
+    rank, work, end = np.empty(count, int), np.empty(count, int), 0
+    for shape in shapes:
+        owners = shape.owners
+        rank[shape.nodes] = np.arange(len(owners)) - np.searchsorted(owners, owners)
+        first = end + np.cumsum(shape.batch_pivots) - shape.batch_pivots
+        work[shape.nodes] = first[shape.place[owners]] + rank[shape.nodes]
+        end += int(shape.batch_pivots.sum())
+    return rank, work, end

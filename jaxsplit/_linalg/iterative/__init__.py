@@ -1,0 +1,1 @@
+"""Iterations for linear systems, fixed points and eigenvectors."""

@@ -1,0 +1,133 @@
+"""Fixed points by Anderson acceleration, differentiated implicitly."""
+
+import operator
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import PyTree
+
+from ..._jaxtools.arrays import einsum
+from ..._types import Count, Number
+from .. import vectors
+from ..direct.dense import invert
+
+_DEPTH = 6
+_MOST_ITERATIONS = 400
+# An iterate whose defect exceeds the least so far by this factor is drawn back to this share.
+_MOST_GROWTH, _RETREAT = 4.0, 0.25
+# The history is cleared once the logarithm of the damping has moved this far.
+_MOST_DRIFT = 0.5
+
+_minus = partial(jax.tree.map, operator.sub)
+
+
+def fixed_point(
+    function: Callable[[PyTree], PyTree],
+    start: PyTree,
+    damping: Callable[[PyTree], PyTree],
+    floor: jax.Array,
+) -> PyTree:
+    """The x with function(x) = x, or NaN if it is not found.
+
+    `damping(x)` approximates the diagonal of (I − function′(x))⁻¹. Changes below `floor` count
+    as round-off.
+    """
+
+    def solve(defect: Callable[[PyTree], PyTree], guess: PyTree) -> PyTree:
+        return _anderson(defect, guess, damping, floor)
+
+    def solve_tangent(linear: Callable[[PyTree], PyTree], right: PyTree) -> PyTree:
+        def iterate(product: Callable[[PyTree], PyTree], b: PyTree) -> PyTree:
+            zero = jax.tree.map(jnp.zeros_like, b)
+            return _anderson(lambda x: _minus(product(x), b), zero, lambda _: weights, 0.0)
+
+        return jax.lax.custom_linear_solve(linear, right, iterate, iterate)
+
+    weights = jax.lax.stop_gradient(damping(start))
+    floor = jax.lax.stop_gradient(floor)
+    return jax.lax.custom_root(lambda x: _minus(x, function(x)), start, solve, solve_tangent)
+
+
+class _Search(NamedTuple):
+    iterations: Count
+    x: PyTree
+    images: PyTree  # of the last few iterates under the damped map
+    changes: PyTree
+    remembered: Count  # how many iterates have entered the history since it was cleared
+    accepted: PyTree  # the last iterate that was not rejected
+    least: Number  # the smallest defect so far
+    done: bool | jax.Array
+    weights: PyTree  # the damping that the history was made with
+
+
+def _anderson(
+    defect: Callable[[PyTree], PyTree],
+    start: PyTree,
+    damping: Callable[[PyTree], PyTree],
+    floor: Number,
+) -> PyTree:
+    eps = vectors.epsilon(start)
+    tolerance = max(1e-11, 100 * eps)
+    dtype = jax.tree.leaves(start)[0].dtype
+
+    def iterate(state: _Search) -> _Search:
+        x, full, weights = state.x, defect(state.x), damping(state.x)
+        # Slopes from where the damping was much different would mislead.
+        drift = vectors.largest(jax.tree.map(lambda a, b: jnp.log(a / b), weights, state.weights))
+        fresh = (state.remembered == 0) | (drift > _MOST_DRIFT)
+        weights = vectors.where(fresh, weights, state.weights)
+        change = jax.tree.map(operator.mul, weights, full)
+        size, error = vectors.largest(change), vectors.largest(full)
+        # Far from the solution, a step can overshoot to where the damping hides the defect.
+        accepted = error <= _MOST_GROWTH * state.least
+        done = accepted & (size <= tolerance * vectors.largest(_minus(x, change)) + floor)
+
+        def remember(history: jax.Array, new: jax.Array) -> jax.Array:
+            return jnp.where(fresh, new[None], history.at[state.remembered % _DEPTH].set(new))
+
+        image = _minus(x, change)
+        images = jax.tree.map(remember, state.images, image)
+        changes = jax.tree.map(remember, state.changes, change)
+        mix = _least_squares(changes, change, size)
+        ahead = jax.tree.map(
+            lambda h, new: new - einsum("a,an->n", mix, new[None] - h), images, image
+        )
+        back = jax.tree.map(lambda old, new: old + _RETREAT * (new - old), state.accepted, x)
+        return _Search(
+            state.iterations + 1,
+            vectors.where(done, _minus(x, full), vectors.where(accepted, ahead, back)),
+            images,
+            changes,
+            jnp.where(accepted, jnp.where(fresh, 0, state.remembered) + 1, 0),
+            vectors.where(accepted, x, state.accepted),
+            jnp.fmin(state.least, error),
+            done,
+            weights,
+        )
+
+    def unfinished(state: _Search) -> jax.Array:
+        hopeful = (state.iterations == 0) | jnp.isfinite(state.least)
+        return ~state.done & hopeful & (state.iterations < _MOST_ITERATIONS)
+
+    history = jax.tree.map(lambda v: jnp.zeros((_DEPTH, len(v)), dtype), start)
+    least, ones = jnp.full((), jnp.inf, dtype), jax.tree.map(jnp.ones_like, start)
+    state = _Search(0, start, history, history, 0, start, least, False, ones)
+    state = jax.lax.while_loop(unfinished, iterate, state)
+    return jax.tree.map(lambda v: jnp.where(state.done, v, jnp.nan), state.x)
+
+
+def _least_squares(changes: PyTree, change: PyTree, size: jax.Array) -> jax.Array:
+    """The mix of differences to the newest `change` that cancels most of it."""
+
+    def contract(formula: str, a: PyTree, b: PyTree) -> jax.Array:
+        return jax.tree.reduce(operator.add, jax.tree.map(partial(einsum, formula), a, b))
+
+    slopes = jax.tree.map(lambda h, new: (new[None] - h) / size, changes, change)
+    gram = contract("an,bn->ab", slopes, slopes)
+    unit = jnp.where(jnp.diag(gram) > 0, jax.lax.rsqrt(jnp.diag(gram)), 0)
+    ridge = 1e3 * vectors.epsilon(gram) * jnp.eye(_DEPTH, dtype=gram.dtype)
+    right = unit * contract("an,n->a", slopes, change) / size
+    return unit * einsum("ab,b->a", invert((gram * jnp.outer(unit, unit) + ridge)[None])[0], right)

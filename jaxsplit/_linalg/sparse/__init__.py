@@ -1,0 +1,1 @@
+"""How sparse matrices are stored on the devices, and their products."""

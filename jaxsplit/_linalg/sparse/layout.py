@@ -1,0 +1,180 @@
+"""Where each unknown and each matrix entry lives on the devices.
+
+Every device holds the same number of rows. Its matrix is one flat array: the diagonal, then per
+group a block of windows, then the overflow, which includes all entries whose column is on another
+device.
+"""
+
+import math
+from functools import cached_property
+
+import jax
+import numpy as np
+import scipy.sparse
+
+from . import packing
+from .ordering import candidate_orders
+from .pattern import Exchange, Pattern, Structure
+
+# No other order is tried once a product is within this factor of the best possible.
+_GOOD_ENOUGH = 1.3
+
+
+class Layout:
+    """The device layout of a structurally symmetric `graph` that includes its diagonal.
+
+    `order` is an order of the unknowns that packs well, if one is known.
+
+    Attributes:
+        position: Per unknown, its index in a device vector.
+        source: Per index of a device vector, its unknown; 0 for padding.
+        slots: Per entry of `graph`, its index in a device matrix.
+        cost: Nanoseconds for a product, roughly.
+    """
+
+    def __init__(
+        self,
+        graph: scipy.sparse.csr_array,
+        owner: np.ndarray | None = None,
+        devices: jax.sharding.Mesh | None = None,
+        order: np.ndarray | None = None,
+    ) -> None:
+        graph.sort_indices()
+        self.graph, count = graph, graph.shape[0]
+        self.parts = parts = 1 if devices is None else devices.size
+        self.owner = owner = np.zeros(count, int) if owner is None else owner
+        row, column = self.entries()
+        near = np.flatnonzero((row != column) & (owner[row] == owner[column]))
+        strip, groups, local, window, self.cost = _best_packing(
+            packing.Edges(row[near], column[near], owner, parts), order
+        )
+        self.rows = strip * sum(height for height, _ in groups)
+        self.size = parts * self.rows
+        self.position = owner * self.rows + local
+        self.source = np.zeros(self.size, int)
+        self.source[self.position] = np.arange(count)
+
+        near, window = near[window >= 0], window[window >= 0]
+        own_strip, lane = np.divmod(local[row[near]], strip)
+        windows, window = _place_windows(Structure(strip, groups, (), None), own_strip, window)
+        windows = np.tile(windows, (parts, 1))
+        windows[owner[row[near]], window] = local[column[near]] - lane
+        self.slots = np.where(row == column, local[row], -1)
+        self.slots[near] = self.rows + window * strip + lane
+
+        far = np.flatnonzero(self.slots < 0)
+        far_row, far_column = row[far], column[far]
+        rank, filled = packing.rank_within(owner[far_row], np.argsort(local[far_row]), parts)
+        # Whole strips; and XLA would turn a scatter of one entry into something that it can fuse.
+        length = max(strip, 2) * math.ceil(filled.max() / max(strip, 2))
+        overflow = np.zeros((2, parts, length), np.uint32)
+        exchanges, send, seen_at = self._plan_halos(far_row, far_column, local)
+        overflow[:, owner[far_row], rank] = local[far_row], seen_at
+        before = self.rows + windows.shape[1] * strip
+        self.slots[far] = before + rank
+        self.slot_count = parts * (before + overflow.shape[2])
+        self.slots += owner[row] * (self.slot_count // parts)
+        # One spare window keeps the array from being empty.
+        windows = np.pad(windows, [(0, 0), (0, 1)]).ravel()
+        structure = Structure(strip, groups, exchanges, devices)
+        self.pattern = Pattern(windows, overflow[0].ravel(), overflow[1].ravel(), send, structure)
+
+    def entries(self) -> tuple[np.ndarray, np.ndarray]:
+        """Row and column of every entry of the graph."""
+        rows = np.arange(self.graph.shape[0], dtype=self.graph.indices.dtype)
+        return np.repeat(rows, np.diff(self.graph.indptr)), self.graph.indices
+
+    def slots_of(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """The slots of entries of the graph."""
+        wanted = rows.astype(np.int64) * self.graph.shape[0] + columns
+        return self.slots[np.searchsorted(self._keys, wanted)]
+
+    def transposition(self) -> np.ndarray:
+        """`values[transposition()]` is the transposed matrix."""
+        row, column = self.entries()
+        swapped = np.arange(self.slot_count, dtype=np.int32)
+        swapped[self.slots] = self.slots_of(column, row)
+        return swapped
+
+    def spread(self, values: np.ndarray) -> np.ndarray:
+        """A vector of unknowns as a device vector, with zeros for padding."""
+        vector = np.zeros((self.size, *values.shape[1:]), values.dtype)
+        vector[self.position] = values
+        return vector
+
+    def to_scipy(self, values: np.ndarray) -> scipy.sparse.csr_array:
+        """A device matrix in the numbering of the unknowns."""
+        parts = (np.asarray(values)[self.slots], self.graph.indices, self.graph.indptr)
+        return scipy.sparse.csr_array(parts, shape=self.graph.shape)
+
+    def from_scipy(self, matrix: scipy.sparse.sparray) -> np.ndarray:
+        """The values of a matrix whose entries all belong to the graph."""
+        entries, values = matrix.tocoo(), np.zeros(self.slot_count)
+        values[self.slots_of(entries.row, entries.col)] = entries.data
+        return values
+
+    @cached_property
+    def _keys(self) -> np.ndarray:
+        row, column = self.entries()
+        return row.astype(np.int64) * self.graph.shape[0] + column
+
+    def _plan_halos(
+        self, row: np.ndarray, column: np.ndarray, local: np.ndarray
+    ) -> tuple[tuple[Exchange, ...], np.ndarray, np.ndarray]:
+        """Rounds in which each device sends to one neighbour, and the rows that it sends.
+
+        Also returns where each of these entries finds its column, in a vector with its halo.
+        """
+        link = self.owner[column] * self.parts + self.owner[row]
+        rounds: list[dict[int, int]] = []
+        for code in np.unique(link[self.owner[row] != self.owner[column]]).tolist():
+            sender, receiver = divmod(code, self.parts)
+            free = (r for r in rounds if sender not in r and receiver not in r.values())
+            if (chosen := next(free, None)) is None:
+                rounds.append(chosen := {})
+            chosen[sender] = receiver
+        exchanges, blocks, offset, seen_at = [], [], self.rows, local[column]
+        for pairs in rounds:
+            messages = {}
+            for sender, receiver in pairs.items():
+                entries = link == sender * self.parts + receiver
+                messages[sender], index = np.unique(local[column[entries]], return_inverse=True)
+                seen_at[entries] = offset + index
+            length = max(map(len, messages.values()))
+            blocks.append(np.zeros((self.parts, length), np.int32))
+            for sender, message in messages.items():
+                blocks[-1][sender, : len(message)] = message
+            exchanges.append(Exchange(tuple(pairs.items()), length))
+            offset += length
+        send = np.hstack([*blocks, np.zeros((self.parts, 1), np.int32)]).ravel()
+        return tuple(exchanges), send, seen_at
+
+
+def _place_windows(
+    structure: Structure, strip: np.ndarray, rank: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Windows that each look at their own strip, and the index of window `rank` of `strip`."""
+    idle, index = [], np.empty_like(strip)
+    for group in structure.blocks():
+        first, last = group.strips.start, group.strips.stop
+        own = structure.strip * np.arange(first, last, dtype=np.uint32)
+        idle.append((np.repeat if group.interleaved else np.tile)(own, group.width))
+        inside = (strip >= first) & (strip < last)
+        index[inside] = group.place(strip[inside] - first, rank[inside])
+    return np.concatenate(idle), index
+
+
+def _graph(edges: packing.Edges) -> scipy.sparse.csr_array:
+    entries = np.ones(len(edges.rows), bool), (edges.rows, edges.columns)
+    return scipy.sparse.csr_array(entries, (len(edges.owner),) * 2)
+
+
+def _best_packing(edges: packing.Edges, known: np.ndarray | None) -> packing.Packing:
+    best = None
+    for order in candidate_orders(_graph(edges)) if known is None else [known]:
+        options = [packing.strips(edges, order, lanes) for lanes in packing.STRIPS]
+        best = min(best or packing.single_rows(edges, order), *options, key=lambda o: o.cost)
+        if best.cost <= _GOOD_ENOUGH * packing.STRIP_COST * len(edges.rows):
+            break
+    assert best is not None
+    return best

@@ -1,1 +1,0 @@
-"""The equations: what users describe, and the operators that it becomes."""

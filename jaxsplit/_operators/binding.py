@@ -1,0 +1,100 @@
+"""Checks a `Problem` against a `Space`, and turns the two into arrays."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+
+from .._errors import InputError, require_type
+from .._jaxtools.functions import evaluate
+from .._jaxtools.values import as_array
+from .._problem.problem import InitialValue, Problem
+from .._space.blocks import fronts_of
+from .._space.discretisation import Discretisation
+from .._space.space import Space
+from .coupling import Coupling
+from .dissipativity import warn_unless_dissipative
+from .forcing import forcing
+from .inverter import Inverter
+from .materials import NAMES, admissible, material
+from .pair import Fields, Pair
+from .system import System
+from .terms import sides
+
+
+class DiscreteProblem(NamedTuple):
+    system: System
+    initial: Fields  # in users' order; a surface value of `None` is to be taken from the bulk
+    materials: Pair  # of `Material`
+
+    def initial_fields(self, t: jax.Array) -> Fields:
+        system = self.system
+
+        def spread(given: Pair) -> Pair:
+            bulk = system.bulk.grid.spread(given.bulk)
+            if given.surface is None:
+                return Pair(bulk, system.coupling.surface_values(bulk))
+            return Pair(bulk, system.surface.grid.spread(given.surface))
+
+        return system.constrained(t, Fields(*map(spread, self.initial)))
+
+    def valid(self) -> jax.Array:
+        """The checks of `bind`, for values that were traced then."""
+        sides, points = (self.materials.bulk, self.materials.surface), self.system.forcing.points
+        checks = [admissible(name, getattr(side, name), jnp) for side in sides for name in NAMES]
+        finite = jax.tree.leaves((self.initial, points and points.stencil.weights))
+        return jnp.stack([check.all() for check in (*checks, *map(jnp.isfinite, finite))]).all()
+
+
+def require_space_and_problem(space: object, problem: object) -> None:
+    require_type("space", space, Space, "discretize(mesh)")
+    require_type("problem", problem, Problem, "Problem(u0=...)")
+
+
+def bind(space: Space, problem: Problem, dtype: DTypeLike) -> DiscreteProblem:
+    require_space_and_problem(space, problem)
+    host, geometry = space._host, space._geometry(dtype)
+    materials = Pair(
+        material(host, "bulk", problem.bulk, dtype),
+        material(host, "surface", problem.surface, dtype),
+    )
+    warn_unless_dissipative(host, problem, materials, dtype)
+    multiplier = None
+    if not host.matching:
+        inverter = Inverter({} if host.devices else {"multiplier": fronts_of(host, "multiplier")})
+        multiplier = jax.jit(Inverter.multiplier)(inverter, geometry.trace)
+    coupling = Coupling(
+        geometry.trace, geometry.surface.free, geometry.interior, geometry.mortar, multiplier
+    )
+    system = System(
+        *sides(host, geometry, materials, problem.bulk.gamma),
+        coupling,
+        forcing(host, problem, dtype),
+    )
+    initial = Fields(
+        _initial(host, "u0", problem.u0, dtype), _initial(host, "v0", problem.v0, dtype)
+    )
+    return DiscreteProblem(system, initial, materials)
+
+
+def _initial(host: Discretisation, name: str, given: InitialValue, dtype: DTypeLike) -> Pair:
+    points, surface = host.bulk.elements.points, None
+    if callable(given):
+        bulk = evaluate(name, given, points, dtype)
+        if not host.matching:
+            surface = evaluate(name, given, host.surface.elements.points, dtype)
+    else:
+        bulk = as_array(name, 0.0 if given is None else given, dtype)
+        if bulk.shape not in ((), (len(points),)):
+            raise InputError(
+                f"{name} must be a function of x, or hold one value per point of space.points: "
+                f"shape ({len(points)},), not {bulk.shape}."
+            )
+        bulk = bulk + np.zeros(len(points), dtype)
+    for values, places in ((bulk, points), (surface, host.surface.elements.points)):
+        if isinstance(values, np.ndarray) and not np.isfinite(values).all():
+            place = places[np.argmin(np.isfinite(values))].tolist()
+            raise InputError(f"{name} must be finite everywhere, but is not at {place}.")
+    return Pair(bulk, surface)

@@ -1,0 +1,157 @@
+"""Sources and prescribed motion, as functions of time on device vectors."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple, Protocol
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import Float
+
+from .._errors import InputError, require_type, warn
+from .._jaxtools.functions import Traced, trace
+from .._jaxtools.values import as_array
+from .._linalg.sparse.stencil import Stencil
+from .._problem.problem import PointSource, Problem, SourceFunction
+from .._space.discretisation import Discretisation
+from .._space.geometry import Grid
+from .._types import Array, Vector
+from .pair import Pair
+from .probes import probes
+
+
+class Load(NamedTuple):
+    """Nodal values of the sources, and the point sources' forces. `None` where there is none."""
+
+    bulk: Vector | None = None
+    surface: Vector | None = None
+    points: Float[jax.Array, " sources"] | None = None
+
+
+class Force(Protocol):
+    """A distributed source: its nodal values at a time and a state."""
+
+    @property
+    def uses_time(self) -> bool: ...
+
+    @property
+    def nonlinear(self) -> bool: ...
+
+    def __call__(self, t: jax.Array, grid: Grid, u: Vector) -> Vector: ...
+
+
+class Source(eqx.Module):
+    function: Traced
+
+    @property
+    def uses_time(self) -> bool:
+        return self.function.program.needs(0)
+
+    @property
+    def nonlinear(self) -> bool:
+        return self.function.program.needs(2)
+
+    def __call__(self, t: jax.Array, grid: Grid, u: Vector) -> jax.Array:
+        return grid.without_padding(jax.vmap(self.function, (None, 0, 0))(t, grid.points, u))
+
+
+class PointForces(eqx.Module):
+    stencil: Stencil
+    signals: tuple[Traced, ...]
+    amplitudes: Float[Array, " sources"]
+
+    def __call__(self, t: jax.Array) -> jax.Array:
+        return jnp.stack([signal(t) for signal in self.signals]) * self.amplitudes
+
+
+class Motion(eqx.Module):
+    """The displacement of some clamped nodes."""
+
+    function: Traced
+    indices: Pair
+    points: Pair
+
+    def imposed_on(self, z: Pair, t: jax.Array) -> Pair:
+        def impose(vector: jax.Array, indices: jax.Array, points: jax.Array) -> jax.Array:
+            return vector.at[indices].set(jax.vmap(self.function, (None, 0))(t, points))
+
+        return jax.tree.map(impose, z, self.indices, self.points)
+
+
+class Forcing(eqx.Module):
+    bulk: Force | None = None
+    surface: Force | None = None
+    points: PointForces | None = None
+    motions: tuple[Motion, ...] = ()
+
+    @property
+    def nonlinear(self) -> bool:
+        return any(source is not None and source.nonlinear for source in (self.bulk, self.surface))
+
+
+def forcing(host: Discretisation, problem: Problem, dtype: DTypeLike) -> Forcing:
+    def source(name: str, function: SourceFunction | None) -> Source | None:
+        if function is None:
+            return None
+        shapes = (), (host.mesh.dim,), ()
+        return Source(trace(name, function, "(t, x, u, args)", shapes, dtype, (), (problem.args,)))
+
+    on_surface = source("f_surface", problem.f_surface)
+    if on_surface is not None and not len(host.trace_nodes):
+        warn("f_surface has no effect: no part of the boundary is kinetic.")
+        on_surface = None
+    points, motions = _points(host, problem.point_sources, dtype), _motions(host, problem, dtype)
+    return Forcing(source("f_bulk", problem.f_bulk), on_surface, points, motions)
+
+
+def _points(
+    host: Discretisation, given: Sequence[PointSource], dtype: DTypeLike
+) -> PointForces | None:
+    sources = given if isinstance(given, Sequence) else [given]
+    if given is None or not sources:
+        return None
+    signals, positions, amplitudes = [], [], []
+    for index, source in enumerate(sources):
+        name = f"point_sources.{index}"
+        require_type(name, source, PointSource, "PointSource([0.0, 0.0], Ricker(5.0))")
+        signals.append(trace(f"{name}.signal", source.signal, "(t)", [()], dtype))
+        positions.append(as_array(f"{name}.position", source.position, float))
+        amplitudes.append(as_array(f"{name}.amplitude", source.amplitude, dtype))
+        if positions[-1].shape != (host.mesh.dim,) or amplitudes[-1].shape != ():
+            raise InputError(
+                f"{name} needs a position of shape ({host.mesh.dim},) and one amplitude, not "
+                f"shapes {positions[-1].shape} and {amplitudes[-1].shape}."
+            )
+    stencil = probes(host, "point_sources", positions, dtype)
+    return PointForces(stencil, tuple(signals), as_array("amplitude", amplitudes, dtype))
+
+
+def _motions(host: Discretisation, problem: Problem, dtype: DTypeLike) -> tuple[Motion, ...]:
+    if problem.motion is None:
+        return ()
+    mesh, clamped = host.mesh, host.boundary.clamped
+    if not isinstance(problem.motion, Mapping):
+        parts = [("motion", clamped, problem.motion)]
+    else:
+        parts = [
+            (f"motion.{key}", mesh.boundaries.find(key, "motion"), function)
+            for key, function in problem.motion.items()
+        ]
+    motions, both = [], Pair(host.bulk, host.surface)
+    shapes = (), (mesh.dim,)
+    # Where parts meet, the smaller one is imposed last.
+    for name, facets, function in sorted(parts, key=lambda part: -len(part[1])):
+        if not len(facets) or not np.isin(facets, clamped).all():
+            raise InputError(f"{name} needs a clamped boundary. Name the part in dirichlet.")
+        on_surface = host.shape.nodes_on(mesh.boundary_facets[facets])
+        nodes = Pair(np.unique(host.facet_nodes[facets]), on_surface)
+        motions.append(
+            Motion(
+                trace(name, function, "(t, x, args)", shapes, dtype, (), (problem.args,)),
+                jax.tree.map(lambda a, n: a.layout.position[n].astype(np.int32), both, nodes),
+                jax.tree.map(lambda a, n: a.elements.points[n].astype(dtype), both, nodes),
+            )
+        )
+    return tuple(motions)

@@ -1,0 +1,194 @@
+"""Inverses of K = m M + d D + a A on the blocks that `_space.blocks` describes."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.lax import stop_gradient
+from jax.tree_util import Partial
+from jaxtyping import PyTree
+
+from .._linalg.direct.fronts import Fronts
+from .._linalg.direct.multifrontal import factorise
+from .._linalg.implicit import Inverse, LinearSolve, RoughTangents
+from .._linalg.iterative.chebyshev import Polynomial, polynomial
+from .._linalg.iterative.krylov import Krylov
+from .._linalg.sparse.matrix import Matrix
+from .._linalg.vectors import epsilon
+from .._space.blocks import Block
+from .._space.geometry import Trace
+from .coupling import Coupling
+from .pair import Pair
+from .side import Combination, Weights
+from .system import System
+
+# What an iteration must reach where its error acts on the whole solution.
+ROUND_OFF = 1e-14
+
+
+class Inverter(eqx.Module):
+    """Makes the solves that a method asks for.
+
+    A block with `fronts` is factorised; any other is iterated to `tolerance`.
+
+    `reused` says whether the solves are many enough to pay for spectral bounds.
+    `rough_tangents` trades digits of the Jacobian, and reverse mode, for speed.
+    """
+
+    fronts: dict[Block, Fronts]
+    tolerance: float = eqx.field(static=True, default=ROUND_OFF)
+    reused: bool = eqx.field(static=True, default=True)
+    rough_tangents: bool = eqx.field(static=True, default=False)
+
+    def multiplier(self, trace: Trace) -> LinearSolve:
+        inverse = self._inverse("multiplier", trace.mass, trace.free)
+        return LinearSolve(Partial(_product, trace.mass), inverse, True)
+
+    def interior(self, system: System, weights: Weights) -> LinearSolve | RoughTangents:
+        """On bulk vectors."""
+        inverse = self._inverse("interior", system.bulk.matrix(weights), system.coupling.interior)
+        product = Combination(system.bulk, weights)
+        if self.rough_tangents and isinstance(inverse, Polynomial):
+            return RoughTangents(product, inverse, inverse.rough())
+        return LinearSolve(product, inverse, system.bulk.symmetric)
+
+    def surface(self, system: System, weights: Weights) -> LinearSolve:
+        """On surface vectors."""
+        side = system.surface
+        inverse = self._inverse("surface", side.matrix(weights), side.grid.free)
+        return LinearSolve(Combination(side, weights), inverse, side.symmetric)
+
+    def layer(self, system: System, weights: Weights) -> LinearSolve:
+        """On surface vectors."""
+        coupling, surface = system.coupling, system.surface.matrix(weights)
+        on_trace = coupling.trace.block_of(system.bulk.matrix(weights))
+        product = Partial(_layer_product, coupling, on_trace, surface)
+        inverse: Inverse
+        if coupling.mortar is None:
+            inverse = self._inverse("layer", surface + on_trace, coupling.surface_free)
+        elif "layer" in self.fronts:
+            inverse = _SurfaceOf(self._saddle("layer", coupling, on_trace, surface))
+        else:
+            diagonal = _surface_diagonal(coupling, on_trace, surface)
+            inverse = self._krylov(product, diagonal, system.symmetric)
+        return LinearSolve(product, inverse, system.symmetric)
+
+    def coupled(self, system: System, weights: Weights) -> LinearSolve:
+        """From a pair of residuals to an admissible state."""
+        coupling, trace = system.coupling, system.coupling.trace
+        bulk, surface = system.bulk.matrix(weights), system.surface.matrix(weights)
+        symmetric = bulk.transposed is None and surface.transposed is None
+        inverse: Inverse
+        if coupling.mortar is None:
+            whole = bulk + trace.embedded(surface, bulk)
+            inverse = _OnBulk(trace, self._inverse("coupled", whole, system.bulk.grid.free))
+        elif "coupled" in self.fronts:
+            inverse = self._saddle("coupled", coupling, bulk, surface)
+        else:
+            diagonal = Pair(
+                jnp.where(coupling.interior, bulk.diagonal(), 0),
+                _surface_diagonal(coupling, trace.block_of(bulk), surface),
+            )
+            reduced = Partial(_reduced_product, coupling, bulk, surface)
+            inverse = _Reduced(coupling, self._krylov(reduced, diagonal, symmetric))
+        sides = Pair(Combination(system.bulk, weights), Combination(system.surface, weights))
+        return LinearSolve(Partial(_on_both_sides, sides), inverse, symmetric)
+
+    def _inverse(self, block: Block, matrix: Matrix, unknown: jax.Array) -> Inverse:
+        matrix, symmetric = stop_gradient(matrix), matrix.transposed is None
+        if block in self.fronts:
+            return factorise(self.fronts[block], matrix.values, symmetric)
+        if symmetric and self.reused:
+            return polynomial(matrix, unknown, self._reachable(matrix.values))
+        diagonal = jnp.where(unknown, matrix.diagonal(), 0)
+        return self._krylov(Partial(_product, matrix), diagonal, symmetric)
+
+    def _krylov(
+        self, product: Callable[[PyTree], PyTree], diagonal: PyTree, symmetric: bool
+    ) -> Krylov:
+        product, diagonal = stop_gradient((product, diagonal))
+        return Krylov(product, diagonal, symmetric, self._reachable(diagonal))
+
+    def _reachable(self, like: PyTree) -> float:
+        return max(self.tolerance, 4 * epsilon(like))
+
+    def _saddle(
+        self, block: Block, coupling: Coupling, first: Matrix, surface: Matrix
+    ) -> "_Saddle":
+        assert coupling.mortar is not None
+        constraint = coupling.trace.mass.values, -coupling.mortar.mixed.weights.ravel()
+        values = stop_gradient(jnp.concatenate([first.values, surface.values, *constraint]))
+        symmetric = first.transposed is None and surface.transposed is None
+        return _Saddle(factorise(self.fronts[block], values, symmetric), len(coupling.trace.free))
+
+
+def _product(matrix: Matrix, x: jax.Array) -> jax.Array:
+    return matrix @ x
+
+
+def _on_both_sides(sides: Pair, x: Pair) -> Pair:
+    return Pair(sides.bulk(x.bulk), sides.surface(x.surface))
+
+
+def _layer_product(
+    coupling: Coupling, on_trace: Matrix, surface: Matrix, p: jax.Array
+) -> jax.Array:
+    return surface @ p + coupling.collect(on_trace @ coupling.extend(p))
+
+
+def _reduced_product(coupling: Coupling, bulk: Matrix, surface: Matrix, x: Pair) -> Pair:
+    z = coupling.join(x.bulk, x.surface)
+    return coupling.reduce(Pair(bulk @ z.bulk, surface @ z.surface))
+
+
+def _surface_diagonal(coupling: Coupling, on_trace: Matrix, surface: Matrix) -> jax.Array:
+    """Near the diagonal of K_Γ + PᵀK₂₂P, by the diagonals of K₂₂ and M_λ."""
+    assert coupling.mortar is not None
+    transposed, trace = coupling.mortar.mixed_transposed, coupling.trace
+    mass = jnp.where(trace.real, trace.mass.diagonal(), 1)[transposed.indices]
+    layer = ((transposed.weights / mass) ** 2 * on_trace.diagonal()[transposed.indices]).sum(axis=1)
+    return jnp.where(coupling.surface_free, surface.diagonal() + layer, 0)
+
+
+class _OnBulk(Inverse):
+    """A matching surface shares the trace's unknowns."""
+
+    trace: Trace
+    inverse: Inverse
+
+    def solve(self, b: Pair, transposed: bool = False) -> Pair:
+        on_trace = jnp.where(self.trace.free, b.surface, 0)
+        u = self.inverse.solve(self.trace.add_to(b.bulk, on_trace), transposed)
+        return Pair(u, self.trace.of(u))
+
+    @property
+    def threads_batches(self) -> bool:
+        return self.inverse.threads_batches
+
+
+class _Saddle(Inverse):
+    factorisation: Inverse
+    multipliers: int = eqx.field(static=True)
+
+    def solve(self, b: Pair, transposed: bool = False) -> Pair:
+        right = jnp.concatenate([b.bulk, b.surface, jnp.zeros(self.multipliers, b.bulk.dtype)])
+        x = self.factorisation.solve(right, transposed)
+        return Pair(x[: len(b.bulk)], x[len(b.bulk) : -self.multipliers])
+
+
+class _SurfaceOf(Inverse):
+    saddle: _Saddle
+
+    def solve(self, b: jax.Array, transposed: bool = False) -> jax.Array:
+        on_trace = jnp.zeros(self.saddle.multipliers, b.dtype)
+        return self.saddle.solve(Pair(on_trace, b), transposed).surface
+
+
+class _Reduced(Inverse):
+    coupling: Coupling
+    krylov: Krylov
+
+    def solve(self, b: Pair, transposed: bool = False) -> Pair:
+        x = self.krylov.solve(self.coupling.reduce(b), transposed)
+        return self.coupling.join(x.bulk, x.surface)

@@ -1,0 +1,35 @@
+"""A bulk vector with a surface vector."""
+
+import operator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+from jaxtyping import PyTree
+
+from .._types import Number
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Pair:
+    """As a state it is (u, p), with u = P p on the trace. As a residual the two are independent."""
+
+    bulk: PyTree
+    surface: PyTree
+
+    __array_ufunc__ = None
+
+    def __add__(self, other: "Pair") -> "Pair":
+        return jax.tree.map(operator.add, self, other)
+
+    def __sub__(self, other: "Pair") -> "Pair":
+        return jax.tree.map(operator.sub, self, other)
+
+    def __rmul__(self, factor: Number) -> "Pair":
+        return Pair(factor * self.bulk, factor * self.surface)
+
+
+class Fields(NamedTuple):
+    z: Pair
+    v: Pair

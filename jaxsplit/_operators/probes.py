@@ -1,0 +1,66 @@
+"""Interpolation at points, for sensors and point sources."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import PyTree
+
+from .._errors import InputError
+from .._fem.locate import distance_outside, interpolation_weights
+from .._jaxtools.values import as_array
+from .._linalg.sparse.stencil import Stencil
+from .._space.discretisation import Discretisation
+from .._types import Array, Points
+
+
+def probes(
+    host: Discretisation, name: str, positions: Points | Sequence[Array], dtype: DTypeLike
+) -> Stencil:
+    """Bulk vector → values at `positions` (m, dim). A traced point outside gets NaN weights."""
+    dim, elements = host.mesh.dim, host.bulk.elements
+    points = as_array(name, positions, float)
+    if points.size == 0:
+        points = np.empty((0, dim))
+    if points.ndim != 2 or points.shape[1] != dim:
+        raise InputError(
+            f"{name} must have shape (points, {dim}) on this {dim}D mesh, not {points.shape}. "
+            "Give a list of points, even for one."
+        )
+    position = host.bulk.layout.position.astype(np.int32)
+    if not isinstance(points, np.ndarray):
+        arrays = elements.points, elements.nodes, host.locator.slack, position
+        stencil = _traced_probes(host.degree, arrays, points)
+        return Stencil(stencil.indices, stencil.weights.astype(dtype))
+    nodes = elements.nodes[cells_of(host, points, [f"{name}[{i}]" for i in range(len(points))])]
+    weights = interpolation_weights(elements.points[nodes], host.degree, points, np)
+    return Stencil(position[nodes], weights.astype(dtype))
+
+
+def cells_of(host: Discretisation, points: np.ndarray, names: Sequence[str]) -> np.ndarray:
+    cells = host.locator.cells(points)
+    if (cells < 0).any():
+        index, corners = int(np.argmin(cells)), host.mesh.points
+        box = " × ".join(f"[{axis.min():g}, {axis.max():g}]" for axis in corners.T)
+        raise InputError(
+            f"{names[index]} at {points[index].tolist()} is outside the domain, which lies within "
+            f"{box}. Move it into the body or onto its boundary, in the mesh's unit of length."
+        )
+    return cells
+
+
+@partial(jax.jit, static_argnums=0)
+def _traced_probes(degree: int, arrays: PyTree, points: jax.Array) -> Stencil:
+    coordinates, nodes, slack, position = jax.lax.optimization_barrier(arrays)
+    corners = coordinates[nodes[:, : points.shape[1] + 1]]
+
+    def locate(point: jax.Array) -> tuple[jax.Array, jax.Array]:
+        outside = distance_outside(corners, point, jnp)
+        return jnp.where(outside <= slack, outside, jnp.inf).argmin(), (outside <= slack).any()
+
+    cells, inside = jax.lax.map(locate, jax.lax.stop_gradient(points))
+    weights = interpolation_weights(coordinates[nodes[cells]], degree, points, jnp)
+    return Stencil(position[nodes[cells]], jnp.where(inside[:, None], weights, jnp.nan))

@@ -1,0 +1,68 @@
+"""One side's operators M, D and A, as weighted sums of a few matrices."""
+
+import operator
+from functools import reduce
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+from jaxtyping import PyTree
+
+from .._linalg.sparse.matrix import Matrix, sum_of_products
+from .._space.geometry import Grid
+
+
+class Weights(NamedTuple):
+    """Factors of M, D and A; or the vectors that they act on. `None` leaves one out."""
+
+    mass: PyTree = None
+    damping: PyTree = None
+    stiffness: PyTree = None
+
+    def combine(self, other: "Weights") -> PyTree:
+        pairs = zip(self, other, strict=True)
+        products = [a * b for a, b in pairs if a is not None and b is not None]
+        return reduce(operator.add, products) if products else None
+
+
+class Term(NamedTuple):
+    matrix: Matrix
+    weights: Weights  # its share in each of M, D and A
+
+
+class Side(eqx.Module):
+    """With scalar coefficients there are two terms, so M a + D v + A z takes two products."""
+
+    grid: Grid
+    terms: tuple[Term, ...]  # the first holds the unit mass matrix
+
+    @property
+    def symmetric(self) -> bool:
+        return all(term.matrix.transposed is None for term in self.terms)
+
+    def apply(self, vectors: Weights, source: jax.Array | None = None) -> jax.Array:
+        """M a + D v + A z, less the load of the nodal values `source`."""
+        inputs = [term.weights.combine(vectors) for term in self.terms]
+        if source is not None:
+            inputs[0] = -source if inputs[0] is None else inputs[0] - source
+        pairs = zip(self.terms, inputs, strict=True)
+        return sum_of_products([(term.matrix, x) for term, x in pairs if x is not None])
+
+    def matrix(self, weights: Weights) -> Matrix:
+        """The combination of M, D and A as one matrix."""
+        return reduce(operator.add, (matrix * factor for factor, matrix in self.summands(weights)))
+
+    def summands(self, weights: Weights) -> list[tuple[PyTree, Matrix]]:
+        pairs = ((term.weights.combine(weights), term.matrix) for term in self.terms)
+        return [(factor, matrix) for factor, matrix in pairs if factor is not None]
+
+
+class Combination(eqx.Module):
+    """x ↦ K x for K = m M + d D + a A, in the form that is cheap to differentiate."""
+
+    side: Side
+    weights: Weights
+
+    def __call__(self, x: jax.Array) -> jax.Array:
+        summands = self.side.summands(self.weights)
+        return sum_of_products([(matrix, factor * x) for factor, matrix in summands])

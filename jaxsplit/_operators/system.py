@@ -1,0 +1,113 @@
+"""The semi-discrete system  M z̈ + D ż + A z = f(t, z),  on both sides at once."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._linalg import vectors
+from .._linalg.sparse.matrix import Matrix
+from .coupling import Coupling
+from .forcing import Forcing, Load
+from .pair import Fields, Pair
+from .side import Side, Weights
+
+_NO_LOAD = Load()
+
+
+class System(eqx.Module):
+    bulk: Side
+    surface: Side
+    outflow: Matrix | None  # ½ γ·n on the trace, which the surface's D holds for the bulk
+    coupling: Coupling
+    forcing: Forcing
+
+    @property
+    def symmetric(self) -> bool:
+        return self.bulk.symmetric and self.surface.symmetric
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.bulk.grid.mass.dtype
+
+    @property
+    def free(self) -> Pair:
+        return Pair(self.bulk.grid.free, self.surface.grid.free)
+
+    def zeros(self) -> Pair:
+        return jax.tree.map(lambda free: jnp.zeros_like(free, self.dtype), self.free)
+
+    def load(self, t: jax.Array, z: Pair) -> Load:
+        f = self.forcing
+        return Load(
+            None if f.bulk is None else f.bulk(t, self.bulk.grid, z.bulk),
+            None if f.surface is None else f.surface(t, self.surface.grid, z.surface),
+            None if f.points is None else f.points(t),
+        )
+
+    def apply(
+        self,
+        a: Pair | None = None,
+        v: Pair | None = None,
+        z: Pair | None = None,
+        load: Load = _NO_LOAD,
+    ) -> Pair:
+        """M a + D v + A z − load."""
+
+        def on(side: str) -> jax.Array:
+            parts = Weights(*(None if x is None else getattr(x, side) for x in (a, v, z)))
+            source = getattr(load, side)
+            if all(part is None for part in (*parts, source)):
+                return getattr(self.zeros(), side)
+            return getattr(self, side).apply(parts, source)
+
+        bulk = on("bulk")
+        if self.forcing.points is not None and load.points is not None:
+            bulk = self.forcing.points.stencil.add_transposed(bulk, -load.points)
+        return Pair(bulk, on("surface"))
+
+    def diagonal(self, weights: Weights) -> Pair:
+        return Pair(self.bulk.matrix(weights).diagonal(), self.surface.matrix(weights).diagonal())
+
+    def unit_mass_diagonal(self) -> Pair:
+        return Pair(*(s.grid.pattern.diagonal(s.grid.mass) for s in (self.bulk, self.surface)))
+
+    def response(self, weights: Weights) -> Pair:
+        """Roughly what K⁻¹ makes of a unit source at each node, from the diagonals."""
+        diagonals = self.unit_mass_diagonal(), self.diagonal(weights)
+        return jax.tree.map(lambda mass, k: mass / jnp.where(k > 0, k, 1), *diagonals)
+
+    def energy(self, fields: Fields) -> jax.Array:
+        """½ żᵀMż + ½ zᵀAz."""
+        z, v = fields
+        return (vectors.dot(v, self.apply(a=v)) + vectors.dot(z, self.apply(z=z))) / 2
+
+    def prescribed(self, t: jax.Array) -> Pair:
+        """The clamped nodes' displacement; zero elsewhere."""
+        z = self.zeros()
+        for motion in self.forcing.motions:
+            z = motion.imposed_on(z, t)
+        return z
+
+    def prescribed_velocity(self, t: jax.Array) -> Pair:
+        return jax.jvp(self.prescribed, (t,), (jnp.ones_like(t),))[1]
+
+    def on_clamped(self, values: Pair) -> Pair:
+        """The admissible state that has `values` on the clamped nodes and no other freedom."""
+        clamped = jax.tree.map(lambda free, x: jnp.where(free, 0, x), self.free, values)
+        return self.coupling.complete(clamped)
+
+    def constrained(self, t: jax.Array, fields: Fields) -> Fields:
+        """`fields` made to agree with the clamped boundary, and the bulk with the surface."""
+        imposed = Fields(self.prescribed(t), self.prescribed_velocity(t))
+        merged = jax.tree.map(jnp.where, Fields(self.free, self.free), fields, imposed)
+        return Fields(*map(self.coupling.complete, merged))
+
+    def source_slope(self, t: jax.Array, z: Pair) -> Pair:
+        """∂f/∂u at every node."""
+        slopes = jax.jvp(lambda z: self.load(t, z), (z,), (jax.tree.map(jnp.ones_like, z),))[1]
+        zero = self.zeros()
+        return Pair(
+            zero.bulk if slopes.bulk is None else slopes.bulk,
+            zero.surface if slopes.surface is None else slopes.surface,
+        )

@@ -1,0 +1,1 @@
+"""What users describe: coefficients, sources, signals and initial values."""

@@ -1,0 +1,113 @@
+"""Tells a blow-up from honest growth, long before numbers overflow.
+
+For a dissipative linear problem, the size √(2E) can rise by no more than ∫‖f‖ dt. A run has
+blown up once it exceeds that budget several times over. Sources that depend on u, and advection,
+may add energy, so there the budget also follows any growth that is resolved in time.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import PyTree
+
+from .._linalg import vectors
+from .._operators.forcing import Load
+from .._operators.pair import Fields, Pair
+from .._operators.side import Weights
+from .._operators.system import System
+
+CHECK_EVERY = 16
+_EXCESS = 5.0
+# One step of a resolved solution changes it by less than this share: 12 steps a period.
+_RESOLVED = 0.5
+# Norms with the mass matrix exceed those with its diagonal by less than this.
+_CONSISTENT_MASS = 2.1
+
+
+class EnergyBudget(NamedTuple):
+    """In units of the size √(2E)."""
+
+    allowed: jax.Array
+    peak: jax.Array
+    size: jax.Array  # at the last check
+    failed_at: jax.Array  # a step, or -1
+
+
+class BlowUpMonitor(eqx.Module):
+    system: System
+    rest: Pair  # the state at which nonlinear sources count as external forces
+    source_weights: Load
+    steady_rate: jax.Array
+    stiffness: Pair  # the diagonal of A
+    motion_weights: Pair
+    dt: jax.Array
+
+    @classmethod
+    def of(cls, system: System, rest: Pair, dt: jax.Array) -> "BlowUpMonitor":
+        system, rest = jax.lax.stop_gradient((system, rest))
+        response, unit = system.response(Weights(mass=1.0)), system.unit_mass_diagonal()
+        points = None
+        if system.forcing.points is not None:
+            mass, stencil = system.diagonal(Weights(mass=1.0)).bulk, system.forcing.points.stencil
+            points = (stencil.weights**2 / mass[stencil.indices]).sum(axis=1)
+        weights = Load(response.bulk * unit.bulk, response.surface * unit.surface, points)
+        stiffness = system.diagonal(Weights(stiffness=1.0))
+        motion = system.diagonal(Weights(1 / dt**2, 1 / dt, 1.0))
+        steady = _rate(system, weights, rest, jnp.zeros_like(dt), varying=False)
+        return cls(system, rest, weights, steady, stiffness, motion, dt)
+
+    def start(self, t: jax.Array, fields: Fields, earlier: EnergyBudget | None) -> EnergyBudget:
+        size = self._size(jax.lax.stop_gradient(fields))
+        if earlier is None:
+            return self.charge(EnergyBudget(size, size, size, jnp.int32(-1)), t, moved=False)
+        # New coefficients may have raised the energy of the same state.
+        return earlier._replace(allowed=earlier.allowed + jnp.maximum(size - earlier.size, 0))
+
+    def charge(self, budget: EnergyBudget, t: jax.Array, moved: bool = True) -> EnergyBudget:
+        """Add what the forces can supply in the step that ends at `t`."""
+        system = self.system
+        rate = self.steady_rate + _rate(system, self.source_weights, self.rest, t, varying=True)
+        allowed = budget.allowed + _CONSISTENT_MASS * self.dt * rate
+        if moved and system.forcing.motions:
+            shift = system.prescribed(t) - system.prescribed(t - self.dt)
+            allowed += _CONSISTENT_MASS * _weighted_norm(self.motion_weights, shift)
+        return budget._replace(allowed=allowed)
+
+    def check(
+        self, budget: EnergyBudget, step: jax.Array, before: Fields, now: Fields
+    ) -> EnergyBudget:
+        size = self._size(now)
+        # A body at rest away from zero has an energy that is all round-off.
+        noise = 30 * vectors.epsilon(size) ** 0.5 * _weighted_norm(self.stiffness, now.z)
+        good = size <= _EXCESS * budget.allowed + noise
+        peak = jnp.maximum(budget.peak, size)
+        if self.system.forcing.nonlinear or not self.system.symmetric:
+            resolved = self._size(Fields(now.z - before.z, now.v - before.v)) <= _RESOLVED * size
+            good |= resolved
+            allowed = jnp.maximum(budget.allowed, jnp.where(resolved, size, 0))
+        else:
+            # Energy that has gone does not come back, so the budget can follow a decay.
+            allowed = jnp.minimum(budget.allowed, jnp.maximum(2 * size, 1e-3 * peak))
+        failed = (budget.failed_at < 0) & ~(good & jnp.isfinite(size))
+        return EnergyBudget(allowed, peak, size, jnp.where(failed, step, budget.failed_at))
+
+    def _size(self, fields: Fields) -> jax.Array:
+        return jnp.sqrt(2 * jnp.abs(self.system.energy(fields)))
+
+
+def _weighted_norm(weights: PyTree, values: PyTree) -> jax.Array:
+    return jnp.sqrt(vectors.dot(weights, jax.tree.map(jnp.square, values)))
+
+
+def _rate(system: System, weights: Load, rest: Pair, t: jax.Array, varying: bool) -> jax.Array:
+    """The size of the sources that vary in time, or of those that do not."""
+    load, forcing = system.load(t, rest), system.forcing
+    uses_time = (source is None or source.uses_time for source in (forcing.bulk, forcing.surface))
+    rates = (
+        _weighted_norm(weight, values)
+        for weight, values, varies in zip(weights, load, (*uses_time, True), strict=True)
+        if values is not None and varies == varying
+    )
+    return sum(rates, jnp.zeros_like(t))

@@ -1,0 +1,133 @@
+"""A run taken in parts, on one factorisation and one compiled loop."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from .._operators.pair import Fields, Pair
+from .._types import Count
+from .monitor import EnergyBudget
+from .plan import Plan
+from .saving import Sample, Snapshot
+from .stepper import RunState, Stepper, begin
+
+LONGEST_PART = 512
+# With fewer unknowns, optimising the code of the set-up takes longer than running it.
+_SMALL = 5000
+
+
+class StoredState(NamedTuple):
+    """A `RunState` in users' order, as a checkpoint holds it."""
+
+    step: np.ndarray
+    bulk: Float[np.ndarray, "vectors n"]  # z and its differences, or z and v
+    surface: Float[np.ndarray, "vectors n_surface"]
+    watch: Float[np.ndarray, "3"]  # the `EnergyBudget`
+
+
+class Run:
+    """`step` counts the steps handed out so far, which at first lags behind the start-up."""
+
+    def __init__(self, plan: Plan, stored: StoredState | None = None) -> None:
+        earlier = None if stored is None else _restored(plan, stored)
+        self.plan, self.grid, self._diagnosis = plan, plan.grid, plan.diagnosis
+        small = len(plan.problem.system.bulk.grid.position) < _SMALL
+        opened = (_open_unoptimised if small else _open_optimised)(plan, earlier)
+        self._stepper, self._state, self._levels, samples = opened
+        self._samples = jax.device_get(samples)
+        self.step = self._first = 0 if earlier is None else int(earlier.step)
+        self._ahead = int(self._state.step)
+        self._diagnosis.raise_if_failed(self._state.budget.failed_at)
+
+    @property
+    def resumable(self) -> bool:
+        """Whether the start-up has been handed out, so that `stored` is the state at `step`."""
+        return self.step >= self._ahead
+
+    def stored(self) -> StoredState:
+        (vectors, step, budget), positions = jax.device_get((self._state, _positions(self.plan)))
+        leaves = jax.tree.leaves(vectors)
+        bulk = np.array(leaves[::2])[:, positions.bulk]
+        surface = np.array(leaves[1::2])[:, positions.surface]
+        return StoredState(step, bulk, surface, np.array(budget[:3]))
+
+    def first_sample(self) -> Sample:
+        return jax.tree.map(lambda x: x[:1], self._samples)
+
+    def advance(self, count: int) -> Sample:
+        """Take at least one and at most `count` steps. Raises an error if the run blows up."""
+        if not self.resumable:
+            count, done = min(count, self._ahead - self.step), self.step - self._first + 1
+            self.step += count
+            return jax.tree.map(lambda x: x[done : done + count], self._samples)
+        count = min(count, LONGEST_PART, self.grid.last - self.step)
+        state, samples = _march(self._stepper, self._state, np.int32(count))
+        self._diagnosis.raise_if_failed(state.budget.failed_at)
+        samples = jax.tree.map(lambda x: np.asarray(x)[:count], samples)
+        # The monitor looks only every few steps, and nothing bad may be handed out before that.
+        if not all(np.isfinite(x).all() for x in jax.tree.leaves(samples)):
+            raise self._diagnosis.error(self.step + count)
+        self._state, self.step = state, self.step + count
+        return samples
+
+    def advance_to(self, step: int) -> Sample:
+        """Go on to a later step. Returns the samples of the last part."""
+        samples = self.advance(step - self.step)
+        while self.step < step:
+            samples = self.advance(step - self.step)
+        return samples
+
+    def snapshot(self) -> Snapshot:
+        level = np.int32(self.step - self._first if self.step <= self._ahead else -1)
+        arguments = self._stepper, self._state, self._levels, level, np.int32(self.step)
+        return jax.device_get(_snapshot(*arguments))
+
+
+def _positions(plan: Plan) -> Pair:
+    system = plan.problem.system
+    return Pair(system.bulk.grid.position, system.surface.grid.position)
+
+
+def _restored(plan: Plan, stored: StoredState) -> RunState:
+    def spread(values: np.ndarray, position: jax.Array, free: jax.Array) -> np.ndarray:
+        vector = np.zeros(len(free), values.dtype)
+        vector[np.asarray(position)] = values
+        return vector
+
+    level = Fields(Pair(0.0, 0.0), Pair(0.0, 0.0))
+    tree = jax.tree.structure(plan.method.init([level] * (plan.method.start_steps + 1)))
+    layout = _positions(plan), plan.problem.system.free
+    pairs = [jax.tree.map(spread, pair, *layout) for pair in map(Pair, stored.bulk, stored.surface)]
+    budget = EnergyBudget._make([*stored.watch, np.int32(-1)])
+    vectors = jax.tree.unflatten(tree, jax.tree.leaves(pairs))
+    return RunState(vectors, jax.device_put(np.int32(stored.step)), budget)
+
+
+def _open(plan: Plan, earlier: RunState | None) -> tuple[Stepper, RunState, Fields, Sample]:
+    stepper, state, levels = begin(plan, earlier)
+    return stepper, state, levels, jax.lax.map(stepper.sample, levels)
+
+
+_open_optimised = jax.jit(_open)
+_open_unoptimised = jax.jit(_open, compiler_options={"xla_backend_optimization_level": 0})
+
+
+@jax.jit
+def _march(stepper: Stepper, state: RunState, count: jax.Array) -> tuple[RunState, Sample]:
+    return stepper.march(state, jax.numpy.int32(0), count, LONGEST_PART)
+
+
+@jax.jit
+def _snapshot(
+    stepper: Stepper, state: RunState, levels: Fields, level: jax.Array, step: Count
+) -> Snapshot:
+    """Of one of the start-up's levels, or of `state` if `level` is negative."""
+    fields = jax.tree.map(partial(_either, level), levels, stepper.fields(state))
+    return stepper.snapshot(step, fields)
+
+
+def _either(level: jax.Array, levels: jax.Array, latest: jax.Array) -> jax.Array:
+    return jax.numpy.where(level < 0, latest, levels[level])

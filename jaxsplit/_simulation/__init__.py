@@ -1,0 +1,1 @@
+"""What users call to compute, and what they get back."""

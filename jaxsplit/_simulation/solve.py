@@ -1,0 +1,144 @@
+"""The driver that users call."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+
+from .. import _limits
+from .._choosing.planning import make_plan
+from .._errors import InputError, positive_number, require_type
+from .._jaxtools.values import float_type, is_concrete
+from .._linalg.options import Chebyshev, Direct
+from .._methods.base import Method
+from .._methods.splitting import PAPER
+from .._operators.binding import require_space_and_problem
+from .._operators.pair import Fields
+from .._problem.problem import Problem
+from .._running.failure import checked
+from .._running.grid import TimeGrid
+from .._running.plan import Plan
+from .._running.saving import LAST_FIELDS, Save
+from .._running.schedule import run_whole
+from .._running.stepper import RunState
+from .._space.space import Space
+from .solution import Solution
+
+
+def solve(
+    space: Space,
+    problem: Problem,
+    t_end: float,
+    dt: float,
+    *,
+    method: Method = PAPER,
+    save: Save = LAST_FIELDS,
+    linear_solver: Direct | Chebyshev | None = None,
+    start: Solution | None = None,
+    throw: bool = True,
+    checkpoint: bool = True,
+    dtype: DTypeLike | None = None,
+    progress: bool = False,
+) -> Solution:
+    """Take N = ⌈t_end / dt⌉ equal steps. Works under `jit`, `vmap`, `grad` and `jacfwd`.
+
+    Args:
+        space: From `discretize`.
+        problem: The coefficients, sources and initial values. Any of them may be traced.
+        t_end, dt: Plain numbers; they cannot be traced.
+        method: `Splitting`, `CrankNicolson`, `ImexCrankNicolson` or `BDF2`.
+        save: What to keep.
+        linear_solver: `Direct()` or `Chebyshev()`; `None` picks the cheaper.
+        start: An earlier solution to continue, in place of `u0` and `v0`; `t_end` still counts
+            from zero. With the same method and step, the result is that of an unbroken run.
+        throw: Raise an error if the run fails. If false, see `Solution.ok`.
+        checkpoint: Recompute steps in reverse mode, so that memory grows like √N instead of N.
+        dtype: `"float32"` for single precision. By default float64, which needs JAX's 64-bit mode.
+        progress: Show a progress bar, by calling back to Python from the time loop.
+
+    Raises:
+        InputError: If an argument is not usable.
+        SimulationError: If the run blows up. Under `jit`, JAX wraps it in its own error.
+    """
+    dtype = float_type(dtype)
+    require_space_and_problem(space, problem)
+    grid, earlier = _continuation(space, method, positive_number("t_end", t_end), dt, start, dtype)
+    plan = make_plan(space, problem, grid, method, save, linear_solver, dtype)
+    steps = grid.last - grid.first
+    _require_room(space, plan, steps, save.every, dtype)
+    every = None if save.every is None else min(int(save.every), steps)
+    state, samples, snapshots = run_whole(
+        plan, earlier, steps, every, bool(checkpoint), bool(progress)
+    )
+
+    failed_at = state.budget.failed_at
+    if throw and is_concrete(failed_at):
+        plan.diagnosis.raise_if_failed(failed_at)
+    elif throw:
+        failed_at = checked(failed_at, plan.diagnosis)
+    if not is_concrete(failed_at) or np.asarray(failed_at) >= 0:
+        # A product, not a selection, so that derivatives become NaN too.
+        poison = jnp.where(failed_at < 0, 1, jnp.nan).astype(dtype)
+        samples, snapshots = jax.tree.map(lambda x: poison * x, (samples, snapshots))
+        ok, failure_time = (
+            failed_at < 0,
+            jnp.where(failed_at < 0, jnp.nan, grid.time(failed_at, dtype)),
+        )
+    else:
+        ok, failure_time = jnp.asarray(np.True_), jnp.asarray(np.asarray(np.nan, dtype))
+    times = grid.times(grid.first + _saved_steps(steps, every))
+    return Solution(
+        t=jnp.asarray(times.astype(dtype)),
+        **snapshots._asdict(),
+        **samples._asdict(),
+        ok=ok,
+        failure_time=failure_time,
+        linear_solver=plan.linear_solver,
+        _state=state,
+        _grid=grid,
+        _method=plan.method,
+        _host=space._host,
+    )
+
+
+def _continuation(
+    space: Space, method: Method, t_end: float, dt: float, start: Solution | None, dtype: np.dtype
+) -> tuple[TimeGrid, RunState | Fields | None]:
+    if start is None:
+        return TimeGrid.spanning(0.0, t_end, dt), None
+    require_type("start", start, Solution, "the result of an earlier solve")
+    before, state = start._grid, start._state
+    if start._host is not space._host or start.u.dtype != dtype or start.u.ndim != 2:
+        raise InputError("start must be one solution on the same space, in the same precision.")
+    if is_concrete(start.ok) and not start.ok:
+        raise InputError("start is a run that failed, so it cannot be continued.")
+    if t_end <= before.t_end:
+        raise InputError(
+            f"t_end ({t_end:g}) must be later than the end of start ({before.t_end:g})."
+        )
+    grid = TimeGrid.spanning(before.t_end, t_end, dt)
+    last = before.last + grid.last
+    same_step = math.isclose(before.origin + last * before.dt, t_end, rel_tol=1e-13)
+    if method == start._method and same_step and last <= _limits.STEPS:
+        return before._replace(first=before.last, last=last, t_end=t_end), state
+    fields = start._method.fields(state.vectors, jnp.asarray(before.dt, dtype))
+    return grid, jax.tree.map(lambda x: jnp.where(start.ok, x, jnp.nan), fields)
+
+
+def _saved_steps(steps: int, every: int | None) -> np.ndarray:
+    return np.array([steps]) if every is None else np.append(np.arange(0, steps, every), steps)
+
+
+def _require_room(space: Space, plan: Plan, steps: int, every: int | None, dtype: np.dtype) -> None:
+    recorder = plan.recorder
+    sensors = 0 if recorder.sensors is None else len(recorder.sensors.indices)
+    numbers = (steps + 1) * (sensors * (1 + recorder.sensor_velocity) + recorder.energy)
+    saved = 1 if every is None else steps // int(every) + 2
+    numbers += saved * (2 * len(space.points) + len(space.surface_points))
+    _limits.require_device_memory(
+        f"Saving {saved} fields and {sensors} sensors over {steps} steps",
+        2 * numbers * dtype.itemsize,
+        "Save less with Save(every=...), or run in parts with start=...",
+    )

@@ -1,1 +1,0 @@
-"""Time stepping: the methods, and the one driver that runs them."""
