@@ -11,6 +11,7 @@ from ._linalg.options import Chebyshev, Direct
 from ._mesh.mesh import Mesh
 from ._methods.bdf2 import BDF2
 from ._methods.crank_nicolson import CrankNicolson
+from ._methods.gauss import Gauss
 from ._methods.imex_crank_nicolson import ImexCrankNicolson
 from ._methods.splitting import Splitting
 from ._problem.problem import Coefficients, PointSource, Problem
@@ -30,6 +31,7 @@ __all__ = [
     "CrankNicolson",
     "Direct",
     "Fit",
+    "Gauss",
     "GaussianPulse",
     "ImexCrankNicolson",
     "InputError",

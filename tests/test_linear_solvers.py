@@ -26,7 +26,12 @@ def graded():
 
 @pytest.mark.parametrize(
     "space",
-    [graded, slow(lambda: disk(0.2, degree=3)), slow(lambda: js.discretize(js.Mesh.ball(0.5), 2))],
+    [
+        graded,
+        lambda: disk(0.5, degree=6),
+        slow(lambda: disk(0.2, degree=3)),
+        slow(lambda: js.discretize(js.Mesh.ball(0.5), 2)),
+    ],
 )
 def test_products_factors_and_bounds_against_scipy(space):
     host, rng = space()._host, np.random.default_rng(0)
@@ -131,14 +136,18 @@ def test_single_precision_over_ten_thousand_steps(solver):
     assert_close(single, double, 1e-4)
 
 
-@pytest.mark.parametrize("solver", [js.Direct(), js.Chebyshev()], ids=repr)
+@pytest.mark.parametrize(
+    "options",
+    [{"linear_solver": js.Direct()}, {"linear_solver": js.Chebyshev()}, {"method": js.Gauss()}],
+    ids=repr,
+)
 @pytest.mark.parametrize("transform", [lambda f: f, jax.grad], ids=["forward", "gradient"])
-def test_lowers_for_cuda_without_the_host_or_dense_matrices(solver, transform):
-    space = disk(0.04)
+def test_lowers_for_cuda_without_the_host_or_dense_matrices(options, transform):
+    space = disk(0.2, degree=6) if "method" in options else disk(0.04)
 
     def loss(delta):
         problem = model_problem(bulk=js.Coefficients(delta=delta))
-        return jnp.sum(js.solve(space, problem, 1.0, 0.01, linear_solver=solver).u ** 2)
+        return jnp.sum(js.solve(space, problem, 1.0, 0.01, **options).u ** 2)
 
     text = jax.export.export(jax.jit(transform(loss)), platforms=["cuda"])(0.01).mlir_module()
     size = space._host.bulk.layout.size

@@ -18,10 +18,12 @@ from .._operators.probes import cells_of
 from .._problem.problem import Problem
 from .._running.grid import TimeGrid
 from .._running.plan import Plan
+from .._running.resampling import resampled
 from .._running.saving import Sample, Save
 from .._running.schedule import run_whole
 from .._running.stepper import begin
 from .._space.space import Space
+from .._types import Array
 from .measurements import Measurements
 
 _FLOAT = np.dtype(np.float64)
@@ -59,7 +61,8 @@ class Predictor:
                 cells_of(
                     space._host, measured.positions, [f"The sensor {n!r}" for n in measured.names]
                 )
-            save = Save(sensors=measured.positions, sensor_velocity=bool(measured.velocity.any()))
+            velocity = bool(measured.velocity.any())
+            save = Save(sensors=measured.positions, times=measured.t, sensor_velocity=velocity)
             plan = make_plan(space, problem, grid, method, save, linear_solver)
             bare = eqx.tree_at(lambda plan: (plan.problem, plan.grid), plan, (None, None))
             sensing.append(_Sensing(bare, measured.t, measured.velocity))
@@ -86,7 +89,7 @@ class Predictor:
         ]
         simulate = _whole_run if grid is None else _part
         return [
-            _interpolated(plan.grid, each.t, each.velocity, *result)
+            _interpolated(self.method, plan.grid, each.t, each.velocity, *result)
             for plan, each, result in zip(plans, sensing, self._each(simulate, plans), strict=True)
         ]
 
@@ -149,23 +152,11 @@ def _part(steps: int, plan: Plan) -> tuple[Sample, jax.Array]:
     return samples, state.budget.failed_at
 
 
-@jax.jit
+@partial(jax.jit, static_argnums=0)
 def _interpolated(
-    grid: TimeGrid, t: Any, velocity: Any, samples: Sample, failed_at: Any
+    method: Method, grid: TimeGrid, t: Array, velocity: Array, samples: Sample, failed_at: Array
 ) -> jax.Array:
-    """Cubic polynomials through the four nearest steps."""
-    values = samples.sensors
-    assert values is not None
-    if samples.sensor_velocity is not None:
-        values = jnp.where(velocity[None], samples.sensor_velocity, values)
-    position = jnp.clip(t / grid.dt, 0, grid.last)
-    first = jnp.clip(jnp.floor(position).astype(jnp.int32) - 1, 0, grid.last - 3)
-    s = (position - first)[:, None]
-    weights = (
-        (1 - s) * (s - 2) * (s - 3) / 6,
-        s * (s - 2) * (s - 3) / 2,
-        s * (1 - s) * (s - 3) / 2,
-        s * (s - 1) * (s - 2) / 6,
-    )
+    z, v, *_ = resampled(method, samples, grid.last, grid.dt, t / grid.dt, jnp)
+    assert z is not None
     poison = jnp.where(failed_at < 0, 1.0, jnp.nan)
-    return poison * sum(weight * values[first + k] for k, weight in enumerate(weights))
+    return poison * (z if v is None else jnp.where(velocity[None], v, z))

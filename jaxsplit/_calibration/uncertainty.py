@@ -75,10 +75,11 @@ class Uncertainty:
             yield f"The data cannot identify {label}: its error is as wide as its bounds."
 
     def step_bias(self) -> Iterator[str]:
-        """Compare with half the step. At order 2, the error is 4/3 of the change."""
+        """Compare with half the step. At order p, the error is 1 / (1 − 2⁻ᵖ) times the change."""
         point, objective = self._point, self._objective
         finer = objective.linearised(point.y, np.inf, refinement=2)
-        shifts = 4 / 3 * self._to_values * (self._inverse @ (point.residuals - finer.residuals))
+        error = (point.residuals - finer.residuals) / (1 - 0.5**objective.predictor.method.order)
+        shifts = self._to_values * (self._inverse @ error)
         sizes = np.maximum(np.abs(objective.unknowns.at(point.y)), objective.unknowns.scale)
         with np.errstate(invalid="ignore"):
             excess = np.abs(shifts) / np.maximum(3 * self.stderr, 0.01 * sizes)

@@ -30,7 +30,7 @@ def make_plan(
 ) -> Plan:
     require_method(method)
     discrete = bind(space, problem, dtype)
-    recorder = Recorder.of(space._host, save, dtype)
+    recorder = Recorder.of(space._host, save, method, dtype)
     main, start, name = choose_inverters(space._host, discrete, method, grid.dt, linear_solver)
     if grid.last <= method.start_steps:
         method, main = CrankNicolson(), start

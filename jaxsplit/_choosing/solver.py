@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from .._errors import InputError, shorten
+from .._fem.elements import mass_spectrum
 from .._jaxtools.values import is_concrete
 from .._limits import device_memory, require_device_memory
 from .._linalg.options import Chebyshev, Direct, LinearSolver
@@ -27,14 +28,6 @@ _PER_ROW = 0.5
 _SMALL = 1000
 # For traced coefficients, the diagonal is guessed to be at most this much stiffness per mass.
 _GUESSED_STIFFNESS = 25
-# The Jacobi-scaled spectrum of the mass matrix, by dimension and degree.
-_MASS_SPECTRUM = {
-    (2, 1): (0.5, 2.0),
-    (2, 2): (0.39, 2.06),
-    (2, 3): (0.28, 2.01),
-    (3, 1): (0.5, 2.5),
-    (3, 2): (0.25, 4.35),
-}
 
 
 def choose_inverters(
@@ -47,6 +40,13 @@ def choose_inverters(
         )
     if isinstance(wanted, Direct) and host.devices is not None:
         raise InputError("Direct() needs the whole mesh on one device. Use Chebyshev() here.")
+    if not method.iterates:
+        if host.devices is not None or isinstance(wanted, Chebyshev):
+            raise InputError(
+                f"{method} needs a factorisation, with the whole mesh on one device. Leave out "
+                "linear_solver and devices, or use CrankNicolson(), which can iterate."
+            )
+        wanted = Direct()
     tolerance = getattr(wanted, "tolerance", None) or method.tolerance
     direct = isinstance(wanted, Direct)
     if wanted is None:
@@ -75,7 +75,10 @@ def inverter_for(host: Discretisation, method: Method, direct: bool, tolerance: 
     """The largest system is factorised if `direct`; the small surface systems in any case."""
     if direct:
         remedy = "Use linear_solver=Chebyshev(), or a coarser mesh."
-        require_device_memory("The factorisation for Direct()", factor_bytes(host), remedy)
+        if not method.iterates:
+            remedy = "Use fewer stages, a coarser mesh, or CrankNicolson(), which can iterate."
+        needed = factor_bytes(*host.size, method.factorisations)
+        require_device_memory(f"The factorisation for {method}", needed, remedy)
     blocks = method.blocks[0 if direct else 1 :] if host.devices is None else ()
     return Inverter({block: fronts_of(host, block) for block in blocks}, tolerance)
 
@@ -84,7 +87,7 @@ def direct_speedup(
     host: Discretisation, discrete: DiscreteProblem, method: Method, dt: float, tolerance: float
 ) -> float:
     """An estimate of how many times faster a factorisation solves than an iteration."""
-    if host.devices is not None or factor_bytes(host) > device_memory() / 2:
+    if host.devices is not None or factor_bytes(*host.size) > device_memory() / 2:
         return 0.0
     speedup = _speedup(host.bulk, discrete.materials.bulk, method.weights(dt), tolerance)
     if not discrete.system.symmetric or not (host.matching or "interior" in method.blocks):
@@ -104,7 +107,7 @@ def _factorise_surface(
 def _speedup(part: Assembly, material: Material, weights: Weights, tolerance: float) -> float:
     if len(part.free) < _SMALL:
         return math.inf
-    entries, layout = factor_entries(part.elements), part.layout
+    entries, layout = factor_entries(len(part.free), part.elements.dim), part.layout
     cached = min(entries, _CACHED_ENTRIES)
     direct = _PER_SOLVE + _FACTOR_IN_CACHE * cached + _FACTOR_IN_MEMORY * (entries - cached)
     root = math.sqrt(_condition(part, material, weights))
@@ -115,7 +118,7 @@ def _speedup(part: Assembly, material: Material, weights: Weights, tolerance: fl
 def _condition(part: Assembly, material: Material, weights: Weights) -> float:
     """An estimate for the Jacobi-scaled K, from how its diagonal splits into stiffness and mass."""
     mass, damping, stiffness = weights
-    masses, stiffnesses = (values[part.layout.position] for values in part.matrices)
+    masses, stiffnesses = part.diagonals
     ratios = np.quantile(stiffnesses / masses, [0.001, 0.5, 0.999])
     if is_concrete(material):
         spring = np.mean(stiffness * material.beta + damping * material.delta)
@@ -124,7 +127,7 @@ def _condition(part: Assembly, material: Material, weights: Weights) -> float:
     else:
         area = min(stiffness / mass, _GUESSED_STIFFNESS / ratios[1])
     least, _, most = area * ratios
-    low, high = _MASS_SPECTRUM[part.elements.dim, part.elements.degree]
+    low, high = mass_spectrum(part.elements.dim, part.elements.degree)
     smallest = min(high / (1 + most), (low + 1.4 * least) / (1 + least))
     largest = max(high / (1 + least), (low + 1.8 * most) / (1 + most))
     return max(1.5, largest / smallest)

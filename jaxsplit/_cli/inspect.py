@@ -77,7 +77,7 @@ def _case_rows(case: Case) -> Rows:
             plan = plan_run(case, method, dt)
             solver = plan.linear_solver
             yield "run", f"{plan.grid.last} steps of dt = {dt:.4g} with {method}; solver {solver}"
-            needed += factor_bytes(host) if solver == "direct" else 0
+            needed += factor_bytes(*host.size, method.factorisations) if solver == "direct" else 0
     yield (
         "memory needed",
         f"about {format_bytes(needed)} of {format_bytes(device_memory())}, beside JAX itself",

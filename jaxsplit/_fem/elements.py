@@ -8,15 +8,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._errors import InputError
-from .._mesh.simplex import shape_functions, subcells
+from .._mesh.simplex import cell_type, shape_functions
 from .small import inverse_and_determinant
 
-_CHUNK_ENTRIES = 400_000
+_CHUNK_ENTRIES, _FEWEST_CELLS = 400_000, 512
 
 
 @cache
 def quadrature_rule(dim: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
     """Barycentric points and positive weights, exact for products of two shape functions."""
+    if degree > (3 if dim < 3 else 2):
+        import basix
+
+        kind = basix.QuadratureType.xiao_gimbutas if dim > 1 else basix.QuadratureType.default
+        points, weights = map(np.asarray, basix.make_quadrature(cell_type(dim), 2 * degree, kind))
+        return np.column_stack([1 - points.sum(axis=1), points]), weights
     from skfem import quadrature
 
     rules = (
@@ -27,6 +33,15 @@ def quadrature_rule(dim: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
     # On tetrahedra, scikit-fem's rule 5 is the first that is exact for degree 4.
     points, weights = rules[dim - 1](2 * degree + (dim == 3 and degree > 1))
     return np.column_stack([1 - points.sum(axis=0), points.T]), weights
+
+
+@cache
+def mass_spectrum(dim: int, degree: int) -> tuple[float, float]:
+    """Bounds for the Jacobi-scaled mass matrix. As Wathen showed, one cell's hold for any mesh."""
+    barycentric, weights = quadrature_rule(dim, degree)
+    values = shape_functions(degree, barycentric)[0] * np.sqrt(weights)[:, None]
+    sizes = np.linalg.svd(values / np.linalg.norm(values, axis=0), compute_uv=False)
+    return float(sizes[-1] ** 2), float(sizes[0] ** 2)
 
 
 class Quadrature(NamedTuple):
@@ -48,12 +63,8 @@ class Elements:
 
     def chunks(self) -> Iterator[slice]:
         """Ranges of cells whose temporary arrays stay in cache."""
-        size = _CHUNK_ENTRIES // self.nodes.shape[1] ** 2
+        size = max(_FEWEST_CELLS, _CHUNK_ENTRIES // self.nodes.shape[1] ** 2)
         return (slice(start, start + size) for start in range(0, len(self.nodes), size))
-
-    def straight_cells(self) -> np.ndarray:
-        """Simplices between neighbouring nodes, for pictures: (pieces, dim + 1)."""
-        return self.nodes[:, subcells(self.dim, self.degree)].reshape(-1, self.dim + 1)
 
     def quadrature_points(self) -> np.ndarray:
         """(c, q, d)."""

@@ -15,6 +15,7 @@ from .small import inverse_and_determinant
 # In facet sizes: how far outside a straight boundary a rounded coordinate may lie.
 _ROUNDING = 1e-3
 _NEWTON_STEPS = 5
+CANDIDATES = 6
 
 
 class Locator:
@@ -40,17 +41,25 @@ class Locator:
     def _tree(self) -> KDTree:
         return KDTree(self._mesh._cell_centres(), balanced_tree=False, compact_nodes=False)
 
-    def cells(self, points: np.ndarray) -> np.ndarray:
-        """The cell of each point, or -1 for a point outside the body."""
-        mesh, found = self._mesh, np.full(len(points), -1)
+    def nearest_cells(self, points: np.ndarray) -> np.ndarray:
+        """(points, `CANDIDATES`), the best first; -1 for a point outside the body."""
+        mesh, found = self._mesh, np.full((len(points), CANDIDATES), -1)
         for index in np.flatnonzero((np.abs(points) < 1e100).all(axis=1)):
             point = points[index]
             near = np.array(self._tree.query_ball_point(point, 1.3 * mesh.h, return_sorted=True))
             if len(near):
                 outside = distance_outside(mesh.points[mesh.cells[near]], point, np)
-                outside[outside > self.slack[near]] = np.inf
-                found[index] = near[outside.argmin()] if np.isfinite(outside.min()) else -1
+                cells, inside = ranked(outside, self.slack[near], np)
+                found[index] = near[cells] if inside else -1
         return found
+
+
+def ranked(outside: Any, slack: Any, xp: Any) -> tuple[Any, Any]:
+    """The cell that a point belongs to, then the nearest others; and whether there is one."""
+    within = outside <= slack
+    best = xp.where(within, outside, xp.inf).argmin()
+    others = xp.resize(xp.argsort(outside)[: CANDIDATES - 1], CANDIDATES - 1)
+    return xp.concatenate([best[None], others]), within.any()
 
 
 def distance_outside(corners: Any, point: Any, xp: Any) -> Any:
@@ -60,16 +69,26 @@ def distance_outside(corners: Any, point: Any, xp: Any) -> Any:
     return (-barycentric / xp.linalg.norm(gradients, axis=-1)).max(axis=-1)
 
 
-def interpolation_weights(nodes: Any, degree: int, points: Any, xp: Any) -> Any:
-    """Shape functions (m, k) at `points` (m, d), in cells with coordinates `nodes` (m, k, d)."""
-    nodes, points = nodes - nodes[:, :1], points - nodes[:, 0]
-    barycentric = _affine(nodes[:, : points.shape[1] + 1], points, xp)[0]
+def interpolation_weights(nodes: Any, degree: int, points: Any, xp: Any) -> tuple[Any, Any]:
+    """Which candidate holds each of `points` (m, d), and its shape functions (m, k) there.
+
+    `nodes` (m, candidates, k, d) are coordinates. A point near a curved face can lie in another
+    cell than the straight ones suggest, where a polynomial of high degree would be far off.
+    """
+    nodes = nodes[:, : 1 if degree == 1 else None]
+    nodes, points = nodes - nodes[:, :, :1], points[:, None] - nodes[:, :, 0]
+    barycentric = _affine(nodes[:, :, : points.shape[2] + 1], points, xp)[0]
+    step = xp.zeros_like(points)
     for _ in range(_NEWTON_STEPS if degree > 1 else 0):
         values, slopes = shape_functions(degree, barycentric, xp)
-        inverse = inverse_and_determinant(xp.einsum("ckd,ckm->cdm", nodes, slopes), xp)[0]
-        step = xp.einsum("cmd,cd->cm", inverse, points - xp.einsum("ck,ckd->cd", values, nodes))
-        barycentric = barycentric + xp.concatenate([-step.sum(axis=1, keepdims=True), step], axis=1)
-    return shape_functions(degree, barycentric, xp)[0]
+        inverse = inverse_and_determinant(xp.einsum("pckd,pckm->pcdm", nodes, slopes), xp)[0]
+        miss = points - xp.einsum("pck,pckd->pcd", values, nodes)
+        step = xp.einsum("pcmd,pcd->pcm", inverse, miss)
+        change = xp.concatenate([-step.sum(axis=2, keepdims=True), step], axis=2)
+        barycentric = xp.clip(barycentric + change, -1, 2)
+    depth = xp.where(xp.abs(step).max(axis=2) < 1e-3, barycentric.min(axis=2), -xp.inf)
+    chosen = xp.where(depth[:, 0] > -1e-6, 0, depth.argmax(axis=1))
+    return chosen, shape_functions(degree, barycentric[xp.arange(len(chosen)), chosen], xp)[0]
 
 
 def _affine(corners: Any, point: Any, xp: Any) -> tuple[Any, Any]:

@@ -9,7 +9,15 @@ import scipy.sparse
 from .._mesh import topology
 from .._mesh.geometry import facet_points
 from .._mesh.mesh import Mesh
-from .._mesh.simplex import lattice, node_numbers, number_nodes, shape_functions, subcells
+from .._mesh.simplex import (
+    HIGHEST_EQUISPACED,
+    lattice,
+    node_coordinates,
+    node_numbers,
+    number_nodes,
+    shape_functions,
+    subcells,
+)
 from .elements import Elements, quadrature_rule
 
 
@@ -46,7 +54,7 @@ def refined_surface(mesh: Mesh, facets: np.ndarray, pieces: int, degree: int) ->
     vertices, local_corners = topology.compact(corners)
     facet_nodes = number_nodes(local_corners, order)
     points = np.empty((facet_nodes.max() + 1, mesh.dim))
-    points[facet_nodes] = facet_points(mesh, facets, lattice(dim, order) / order)
+    points[facet_nodes] = facet_points(mesh, facets, _in_facet(dim, pieces, degree))
     points[: len(vertices)] = mesh.points[vertices]
     local = node_numbers(dim, order, lattice(dim, degree) @ _piece_corners(dim, pieces))
     nodes = facet_nodes[:, local].reshape(-1, local.shape[1])
@@ -78,11 +86,21 @@ def mortar_matrices(
 
 def interpolation(trace: Elements, surface: Surface) -> scipy.sparse.csr_array:
     """From values on the trace to values at the surface's nodes."""
-    order = surface.pieces * surface.elements.degree
-    values = shape_functions(trace.degree, lattice(trace.dim, order) / order)[0]
+    in_facet = _in_facet(trace.dim, surface.pieces, surface.elements.degree)
+    values = shape_functions(trace.degree, in_facet)[0]
     nodes, first = np.unique(surface.facet_nodes, return_index=True)
     facet, local = np.divmod(first, len(values))
     return _sum_blocks(values[local][:, None], nodes[:, None], trace.nodes[facet])
+
+
+def _in_facet(dim: int, pieces: int, degree: int) -> np.ndarray:
+    """The barycentric coordinates of a cut facet's nodes, in the order of its lattice."""
+    order, corners = pieces * degree, _piece_corners(dim, pieces)
+    coordinates = lattice(dim, order) / order
+    if degree > HIGHEST_EQUISPACED:
+        numbers = node_numbers(dim, order, lattice(dim, degree) @ corners)
+        coordinates[numbers] = node_coordinates(dim, degree) @ corners / pieces
+    return coordinates
 
 
 def _piece_corners(dim: int, pieces: int) -> np.ndarray:

@@ -19,5 +19,5 @@ def take(x: jax.Array, indices: Array) -> jax.Array:
 def add_at(x: jax.Array, indices: Array, values: Array) -> jax.Array:
     """`x.at[indices].add(values)` for indices that are known to be valid."""
     return x.at[indices.ravel()].add(
-        values.ravel(), mode="promise_in_bounds", wrap_negative_indices=False
+        values.reshape(-1, *x.shape[1:]), mode="promise_in_bounds", wrap_negative_indices=False
     )

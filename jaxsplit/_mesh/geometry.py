@@ -1,10 +1,22 @@
 """Where nodes lie on the best-known geometry, and how the boundary bends."""
 
+from __future__ import annotations
+
+from itertools import combinations
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from . import topology
-from .mesh import Mesh
-from .simplex import face_nodes, lattice, shape_functions
+from .simplex import (
+    equispaced_shape_functions,
+    face_nodes,
+    lattice,
+    node_coordinates,
+)
+
+if TYPE_CHECKING:  # a mesh uses this module to refine itself
+    from .mesh import Mesh
 
 # Neighbouring facets that meet at a sharper angle form a corner, not a sampled curve.
 _SMOOTH_ANGLE = np.radians(62)
@@ -16,7 +28,7 @@ def facet_points(mesh: Mesh, facets: np.ndarray, barycentric: np.ndarray) -> np.
     if mesh._curved_nodes is not None:
         local = face_nodes(mesh.dim, mesh._curved_degree)[mesh._facet_corner[facets]]
         nodes = mesh._curved_nodes[mesh._facet_cell[facets, None], local]
-        return shape_functions(mesh._curved_degree, barycentric)[0] @ nodes
+        return equispaced_shape_functions(mesh._curved_degree, barycentric)[0] @ nodes
     points = barycentric @ corners
     return points if mesh._project is None else mesh._project(points, corners[:, :1])
 
@@ -25,23 +37,51 @@ def lagrange_points(mesh: Mesh, nodes: np.ndarray, degree: int) -> np.ndarray:
     """Coordinates (n, dim) of the isoparametric nodes, numbered by `nodes` (cells, nodes)."""
     if degree == 1:
         return mesh.points
-    barycentric = lattice(mesh.dim, degree) / degree
+    barycentric = node_coordinates(mesh.dim, degree)
     points = np.empty((nodes.max() + 1, mesh.dim))
     if mesh._curved_nodes is not None:
-        points[nodes] = shape_functions(mesh._curved_degree, barycentric)[0] @ mesh._curved_nodes
+        points[nodes] = (
+            equispaced_shape_functions(mesh._curved_degree, barycentric)[0] @ mesh._curved_nodes
+        )
     else:
         points[nodes] = barycentric @ mesh.points[mesh.cells]
     if mesh._project is not None:
-        everywhere = np.arange(len(mesh.boundary_facets))
-        on_facet = lattice(mesh.dim - 1, degree) / degree
-        points[facet_nodes(mesh, nodes, degree)] = facet_points(mesh, everywhere, on_facet)
-        if degree == 3:
-            # The centre must follow the curved edge, or the element loses half an order.
-            inside = (barycentric > 0).all(axis=1)
-            blend = np.where(barycentric.max(axis=1) == 1, -1 / 6, 1 / 4) * ~inside
-            points[nodes[:, inside][:, 0]] = blend @ points[nodes]
+        _bend_to_boundary(mesh, points, nodes, degree)
     points[: len(mesh.points)] = mesh.points
     return points
+
+
+def _bend_to_boundary(mesh: Mesh, points: np.ndarray, nodes: np.ndarray, degree: int) -> None:
+    """Moves the boundary's nodes onto it, and those of the cells beside it along with them.
+
+    The shift of each edge, and then what is left of each face's, is continued into its cells by
+    a polynomial of the same degree. Without that, the elements would lose their order.
+    """
+    on_boundary, everywhere = facet_nodes(mesh, nodes, degree), np.arange(len(mesh.boundary_facets))
+    exact = facet_points(mesh, everywhere, node_coordinates(mesh.dim - 1, degree))
+    wanted, fixed = np.zeros_like(points), np.zeros(len(points), bool)
+    wanted[on_boundary], fixed[on_boundary] = exact - points[on_boundary], True
+    beside = nodes[fixed[nodes[:, mesh.dim + 1 :]].any(axis=1)]
+    shifts = np.zeros((*beside.shape, mesh.dim))
+    for size in range(2, min(mesh.dim, degree) + 1):
+        for corners in combinations(range(mesh.dim + 1), size):
+            own, continued = _continuation(mesh.dim, degree, list(corners))
+            left = wanted[beside[:, own]] - shifts[:, own]
+            shifts += continued @ (left * fixed[beside[:, own], None])
+    points[beside] += shifts
+    points[on_boundary] = exact
+
+
+def _continuation(dim: int, degree: int, corners: list[int]) -> tuple[np.ndarray, np.ndarray]:
+    """The nodes inside an edge or face, and the matrix from values there to all of a cell's."""
+    support = lattice(dim, degree) > 0
+    own = np.flatnonzero((support == np.isin(np.arange(dim + 1), corners)).all(axis=1))
+    along = node_coordinates(dim, degree)[:, corners]
+    basis = along.prod(axis=1, keepdims=True)
+    if rest := degree - len(corners):
+        projected = along + (1 - along.sum(axis=1, keepdims=True)) / len(corners)
+        basis = basis * equispaced_shape_functions(rest, projected)[0]
+    return own, basis @ np.linalg.inv(basis[own])
 
 
 def facet_nodes(mesh: Mesh, nodes: np.ndarray, degree: int) -> np.ndarray:

@@ -2,18 +2,21 @@
 
 import copy
 import os
+import warnings
 from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
 from jaxtyping import Integer
 
-from .._errors import InputError, real_array
+from .. import _limits
+from .._errors import InputError, JaxsplitWarning, real_array, whole_number
 from .._types import PartsByName, Points
 from . import shapes, topology
 from .cleanup import clean
 from .parts import Parts, select
 from .readers import read_mesh_file
+from .refinement import halved
 from .source import Group, MeshSource
 
 
@@ -87,6 +90,34 @@ class Mesh:
         mesh.boundaries = _extended(self.boundaries, boundaries, self._facet_centres)
         mesh.regions = _extended(self.regions, regions, self._cell_centres)
         return mesh
+
+    def refined(self, times: int = 1) -> "Mesh":
+        """The mesh with every edge halved, `times` times. Named parts and curved geometry stay.
+
+        Vertices keep their numbers. With p = 2**(dim · times), cell i becomes the cells i·p to
+        (i + 1)·p − 1, so `np.repeat(values, p)` carries values per cell over.
+        """
+        return self._refined(times)[0]
+
+    def _refined(self, times: int) -> tuple["Mesh", np.ndarray]:
+        """Also returns the boundary facet that each new one is a piece of."""
+        times = whole_number("times", times, 0, 30)
+        cells = len(self.cells) * 2 ** (self.dim * times)
+        needed = cells * shapes.BYTES_PER_CELL[self.dim]
+        _limits.require_memory(f"A mesh of {cells:.2g} cells", needed, "Refine it fewer times.")
+        mesh, origin = self, np.arange(len(self.boundary_facets))
+        for _ in range(times):
+            coarse, halves = mesh, halved(mesh)
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", JaxsplitWarning)  # the coarse mesh gave them
+                mesh = self._from(MeshSource(halves.points, halves.cells, project=self._project))
+            mesh._curved_nodes, mesh._curved_degree = halves.curved_nodes, self._curved_degree
+            pieces = topology.find_simplices(mesh.boundary_facets, halves.facets)
+            whole = pieces // 2 ** (self.dim - 1)
+            mesh.boundaries, origin = coarse.boundaries.of_pieces(whole), origin[whole]
+            mesh.regions = coarse.regions.of_pieces(np.arange(len(mesh.cells)) // 2**self.dim)
+            mesh.notes = self.notes
+        return mesh, origin
 
     @property
     def dim(self) -> int:

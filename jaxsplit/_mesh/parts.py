@@ -38,6 +38,11 @@ class Parts(dict[str, np.ndarray]):
             f"The mesh has no {self._kind} named {shorten(name)}. {suggest(name, self)}"
         )
 
+    def of_pieces(self, whole: np.ndarray) -> "Parts":
+        """The same names on a finer mesh, whose item i is a piece of the item `whole[i]`."""
+        parts = {name: np.flatnonzero(np.isin(whole, members)) for name, members in self.items()}
+        return Parts(self._kind, parts, self._tags)
+
     def find(self, name: object, argument: str) -> np.ndarray:
         """Like `self[name]`, with an error that says which argument gave the name."""
         try:

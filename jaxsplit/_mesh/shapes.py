@@ -11,10 +11,10 @@ from .. import _limits
 from .._errors import InputError, positive_number
 from .simplex import lattice, number_nodes, subcells
 from .source import MeshSource
-from .topology import signed_volumes
+from .topology import oriented
 
 _SIDES = (("left", "right"), ("bottom", "top"), ("back", "front"))
-_BYTES_PER_CELL = {2: 450, 3: 750}
+BYTES_PER_CELL = {2: 450, 3: 750}
 # The longest edge of the unit disk or ball, times its number of shells.
 _LONGEST_EDGE = {2: 1.43, 3: 1.95}
 
@@ -42,7 +42,7 @@ def sphere(dim: int, h: float, radius: float) -> MeshSource:
     keys[nodes] = (_row_by_row if dim == 2 else _ring_by_ring)(weights, sectors)
     return MeshSource(
         points,
-        _oriented(points, cells),
+        oriented(points, cells),
         project=_onto_sphere,
         name_facets=_name_sphere,
         sweep=np.lexsort(keys.T),
@@ -70,7 +70,7 @@ def annulus(inner_radius: float, outer_radius: float, h: float) -> MeshSource:
     cells = cells[(cells < len(points)).all(axis=1)]
     return MeshSource(
         points,
-        _oriented(points, cells),
+        oriented(points, cells),
         project=_onto_sphere,
         name_facets=partial(_name_annulus, (inner + outer) / 2),
     )
@@ -90,7 +90,7 @@ def brick(sides: dict[str, float], h: float) -> MeshSource:
     strides = np.array(numbers.strides) // numbers.itemsize
     paths = np.array([np.cumsum([0, *order]) for order in permutations(strides)])
     cells = (origins[:, None, None] + paths).reshape(-1, dim + 1)
-    return MeshSource(points, _oriented(points, cells), name_facets=partial(_name_brick, lengths))
+    return MeshSource(points, oriented(points, cells), name_facets=partial(_name_brick, lengths))
 
 
 def _divisions(wanted: list[float], cells_each: int, dim: int, h: float) -> list[int]:
@@ -103,15 +103,9 @@ def _divisions(wanted: list[float], cells_each: int, dim: int, h: float) -> list
             "Use a larger h, in the same unit as the shape."
         )
     _limits.require_memory(
-        f"A mesh of {cells:.2g} cells (h = {h:g})", cells * _BYTES_PER_CELL[dim], "Use a larger h."
+        f"A mesh of {cells:.2g} cells (h = {h:g})", cells * BYTES_PER_CELL[dim], "Use a larger h."
     )
     return [math.ceil(count * (1 - 1e-9)) for count in capped]
-
-
-def _oriented(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
-    flipped = signed_volumes(points, cells) < 0
-    cells[flipped, :2] = cells[flipped, 1::-1]
-    return cells
 
 
 def _hexagon() -> np.ndarray:

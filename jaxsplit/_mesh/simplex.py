@@ -1,7 +1,7 @@
 """The reference simplex: Lagrange nodes, shape functions, faces and uniform subdivision.
 
-A node of degree k is a row of dim + 1 non-negative integers that sum to k: its barycentric
-coordinates times k.
+A node of degree k is a row of dim + 1 non-negative integers that sum to k. Divided by k, they are
+its barycentric coordinates if the nodes are equispaced, as in mesh files and at low degrees.
 """
 
 from functools import cache
@@ -12,6 +12,9 @@ import numpy as np
 
 from .topology import label_rows
 
+# Beyond this degree, the nodes of finite elements crowd towards the faces.
+HIGHEST_EQUISPACED = 3
+
 
 @cache
 def lattice(dim: int, degree: int) -> np.ndarray:
@@ -20,6 +23,35 @@ def lattice(dim: int, degree: int) -> np.ndarray:
     grid = grid[grid.sum(axis=1) <= degree]
     nodes = np.column_stack([degree - grid.sum(axis=1), grid])
     return np.vstack([degree * np.eye(dim + 1, dtype=int), nodes[nodes.max(axis=1) < degree]])
+
+
+@cache
+def node_coordinates(dim: int, degree: int) -> np.ndarray:
+    """Where a finite element's nodes are, (nodes, dim + 1), in barycentric coordinates.
+
+    Isaac's recursive Gauss–Lobatto nodes keep interpolation well conditioned, and on a face they
+    are the nodes of the face's own dimension.
+    """
+    nodes = lattice(dim, degree)
+    if degree <= HIGHEST_EQUISPACED:
+        return nodes / degree
+    import basix
+
+    def points(kind: basix.LatticeType) -> np.ndarray:
+        method = basix.LatticeSimplexMethod.isaac
+        reference = np.asarray(basix.create_lattice(cell_type(dim), degree, kind, True, method))
+        return np.column_stack([1 - reference.sum(axis=1), reference])
+
+    named = np.rint(degree * points(basix.LatticeType.equispaced)).astype(int)
+    coordinates = points(basix.LatticeType.gll)[np.argsort(node_numbers(dim, degree, named))]
+    return np.where(nodes == 0, 0.0, np.where(nodes == degree, 1.0, coordinates))
+
+
+def cell_type(dim: int) -> Any:
+    """Basix's name for the simplex."""
+    import basix
+
+    return (basix.CellType.interval, basix.CellType.triangle, basix.CellType.tetrahedron)[dim - 1]
 
 
 def node_numbers(dim: int, degree: int, nodes: np.ndarray) -> np.ndarray:
@@ -64,8 +96,22 @@ def number_nodes(cells: np.ndarray, degree: int) -> np.ndarray:
 def shape_functions(degree: int, barycentric: Any, xp: Any = np) -> tuple[Any, Any]:
     """Values (..., nodes) and reference gradients (..., nodes, dim) at barycentric points.
 
-    `xp` is `numpy` or `jax.numpy`. This is Silvester's product formula.
+    They belong to the nodes at `node_coordinates`. `xp` is `numpy` or `jax.numpy`.
     """
+    values, slopes = equispaced_shape_functions(degree, barycentric, xp)
+    if degree <= HIGHEST_EQUISPACED:
+        return values, slopes
+    change = _change_of_basis(barycentric.shape[-1] - 1, degree)
+    return values @ change, xp.einsum("...kd,kl->...ld", slopes, change, optimize=True)
+
+
+@cache
+def _change_of_basis(dim: int, degree: int) -> np.ndarray:
+    return np.linalg.inv(equispaced_shape_functions(degree, node_coordinates(dim, degree))[0])
+
+
+def equispaced_shape_functions(degree: int, barycentric: Any, xp: Any = np) -> tuple[Any, Any]:
+    """Like `shape_functions`, for equispaced nodes, by Silvester's product formula."""
     corners = barycentric.shape[-1]
     factors, slopes = [xp.ones_like(barycentric)], [xp.zeros_like(barycentric)]
     for m in range(degree):

@@ -62,6 +62,13 @@ def signed_volumes(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
     return determinant(edges) / math.factorial(points.shape[1])
 
 
+def oriented(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """`cells`, with two corners exchanged where the signed volume is negative."""
+    cells, flipped = cells.copy(), signed_volumes(points, cells) < 0
+    cells[flipped, :2] = cells[flipped, 1::-1]
+    return cells
+
+
 def facet_vectors(points: np.ndarray, facets: np.ndarray) -> np.ndarray:
     """Normals (facets, dim), of either sign, as long as each facet is large."""
     edges = points[facets[:, 1:]] - points[facets[:, :1]]

@@ -4,14 +4,16 @@ from abc import ABC, abstractmethod
 from typing import ClassVar, Generic, TypeVar
 
 import jax
+import numpy as np
 
 from .._linalg.implicit import Inverse
 from .._operators.inverter import ROUND_OFF, Inverter
-from .._operators.pair import Fields
+from .._operators.pair import Fields, Pair
 from .._operators.side import Weights
 from .._operators.system import System
 from .._space.blocks import Block
 from .._types import Number
+from .interpolation import polynomial
 
 State = TypeVar("State")
 Prepared = TypeVar("Prepared")
@@ -27,6 +29,22 @@ class Method(ABC, Generic[State, Prepared]):
     name: ClassVar[str] = ""
     # What an iterative solver must reach by default.
     tolerance: ClassVar[float] = ROUND_OFF
+    # Whether an iterative solver can take its systems at all.
+    iterates: ClassVar[bool] = True
+
+    @property
+    def order(self) -> int:
+        return 2
+
+    @property
+    def factorisations(self) -> int:
+        """The memory of its factors, in real factorisations of the largest system."""
+        return 1
+
+    @property
+    def source_times(self) -> tuple[np.ndarray, np.ndarray]:
+        """Where in a step of length 1 it takes the sources, and with what weights."""
+        return np.ones(1), np.ones(1)
 
     @property
     def blocks(self) -> tuple[Block, ...]:
@@ -63,6 +81,16 @@ class Method(ABC, Generic[State, Prepared]):
         self, system: System, prepared: Prepared, state: State, t: jax.Array, dt: jax.Array
     ) -> State:
         """The state at time `t`, from that at `t - dt`."""
+
+    def staged_step(
+        self, system: System, prepared: Prepared, state: State, t: jax.Array, dt: jax.Array
+    ) -> tuple[State, Pair | None]:
+        """`step`, and any stacked stages that `between_steps` needs, in units of velocity."""
+        return self.step(system, prepared, state, t, dt), None
+
+    def between_steps(self, window: int, epsilon: float) -> np.ndarray:
+        """A table of `interpolation`, for a window of so many steps and this round-off."""
+        return polynomial(window)
 
     @abstractmethod
     def fields(self, state: State, dt: jax.Array) -> Fields:

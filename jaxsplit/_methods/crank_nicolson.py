@@ -49,19 +49,23 @@ class CrankNicolson(OneStepMethod[LinearSolve]):
 
         explicit = half_step.residual(jax.tree.map(lambda f: f / 2, before))
         # Stiffness does not hold smooth modes back, so the damping must do without it.
-        response = system.response(Weights(mass=2 / dt))
+        reach = (dt / 2) * system.response(Weights(mass=2 / dt))
 
         def implicit(x: Pair) -> Pair:
             load = system.load(t, half_step.completed(x).z)
             return prepared(explicit - 0.5 * system.apply(load=load))
 
         def damping(x: Pair) -> Pair:
-            slope = system.source_slope(t, half_step.completed(x).z)
-            gain = jax.tree.map(lambda s, m: jnp.where(s < 0, -s * m * dt / 2, 0), slope, response)
-            return jax.tree.map(lambda g: 1 / (1 + jnp.nan_to_num(g, posinf=0)), gain)
+            return source_damping(system.source_slope(t, half_step.completed(x).z), reach)
 
         floor = 4 * vectors.epsilon(state.z) * vectors.largest(state.z + dt * state.v) / dt
         return half_step.completed(fixed_point(implicit, system.zeros(), damping, floor))
+
+
+def source_damping(slope: Pair, reach: Pair) -> Pair:
+    """For iterating a stiff source, of which a unit moves the displacement by `reach`."""
+    gain = jax.tree.map(lambda s, r: jnp.where(s < 0, -s * r, 0), slope, reach)
+    return jax.tree.map(lambda g: 1 / (1 + jnp.nan_to_num(g, posinf=0)), gain)
 
 
 class HalfStep:

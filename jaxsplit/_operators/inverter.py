@@ -5,19 +5,22 @@ from collections.abc import Callable
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.lax import stop_gradient
 from jax.tree_util import Partial
 from jaxtyping import PyTree
 
 from .._linalg.direct.fronts import Fronts
-from .._linalg.direct.multifrontal import factorise
+from .._linalg.direct.multifrontal import factorise, factorise_complex
 from .._linalg.implicit import Inverse, LinearSolve, RoughTangents
 from .._linalg.iterative.chebyshev import Polynomial, polynomial
 from .._linalg.iterative.krylov import Krylov
 from .._linalg.sparse.matrix import Matrix
+from .._linalg.stages import Diagonalised, StageInverse
 from .._linalg.vectors import epsilon
 from .._space.blocks import Block
 from .._space.geometry import Trace
+from .._types import Number
 from .coupling import Coupling
 from .pair import Pair
 from .side import Combination, Weights
@@ -95,6 +98,30 @@ class Inverter(eqx.Module):
         sides = Pair(Combination(system.bulk, weights), Combination(system.surface, weights))
         return LinearSolve(Partial(_on_both_sides, sides), inverse, symmetric)
 
+    def stages(self, system: System, a: np.ndarray, dt: jax.Array) -> LinearSolve:
+        """Like `coupled`, on stacks of vectors, for K = 1 ⊗ M + τa ⊗ D + τ²a² ⊗ A."""
+        form, coupling = Diagonalised.of(a), system.coupling
+
+        def values(weights: Weights) -> jax.Array:
+            bulk, surface = system.bulk.matrix(weights), system.surface.matrix(weights)
+            if coupling.mortar is None:
+                return (bulk + coupling.trace.embedded(surface, bulk)).values
+            return _saddle_values(coupling, bulk, surface, weights.mass)
+
+        powers = form.values[:, None] ** np.arange(3)
+        parts = np.stack([powers.real, powers.imag], axis=1).astype(dt.dtype)
+        weights = Weights(*(parts[..., k] * dt**k for k in range(3)))
+        fronts = self.fronts["coupled"]
+        systems = factorise_complex(
+            fronts, lambda w: stop_gradient(jax.vmap(values)(w)), weights, system.symmetric
+        )
+        whole, trace = StageInverse.of(systems, form, dt.dtype), coupling.trace
+        inverse = (
+            _OnBulk(trace, whole) if coupling.mortar is None else _Saddle(whole, len(trace.free))
+        )
+        product = Partial(_stage_product, system, dt * a.astype(dt.dtype))
+        return LinearSolve(product, inverse, False)
+
     def _inverse(self, block: Block, matrix: Matrix, unknown: jax.Array) -> Inverse:
         matrix, symmetric = stop_gradient(matrix), matrix.transposed is None
         if block in self.fronts:
@@ -116,11 +143,23 @@ class Inverter(eqx.Module):
     def _saddle(
         self, block: Block, coupling: Coupling, first: Matrix, surface: Matrix
     ) -> "_Saddle":
-        assert coupling.mortar is not None
-        constraint = coupling.trace.mass.values, -coupling.mortar.mixed.weights.ravel()
-        values = stop_gradient(jnp.concatenate([first.values, surface.values, *constraint]))
+        values = stop_gradient(_saddle_values(coupling, first, surface))
         symmetric = first.transposed is None and surface.transposed is None
         return _Saddle(factorise(self.fronts[block], values, symmetric), len(coupling.trace.free))
+
+
+def _saddle_values(
+    coupling: Coupling, first: Matrix, surface: Matrix, real: Number = 1.0
+) -> jax.Array:
+    """`real` is 0 for an imaginary part, which the constraint does not have."""
+    assert coupling.mortar is not None
+    constraint = coupling.trace.mass.values, -coupling.mortar.mixed.weights.ravel()
+    return jnp.concatenate([first.values, surface.values, *(real * x for x in constraint)])
+
+
+def _stage_product(system: System, a: jax.Array, x: Pair) -> Pair:
+    velocities = x.mixed(a)
+    return jax.vmap(system.apply)(x, velocities, velocities.mixed(a))
 
 
 def _product(matrix: Matrix, x: jax.Array) -> jax.Array:
@@ -158,9 +197,12 @@ class _OnBulk(Inverse):
     inverse: Inverse
 
     def solve(self, b: Pair, transposed: bool = False) -> Pair:
-        on_trace = jnp.where(self.trace.free, b.surface, 0)
-        u = self.inverse.solve(self.trace.add_to(b.bulk, on_trace), transposed)
-        return Pair(u, self.trace.of(u))
+        def merged(b: Pair) -> jax.Array:
+            return self.trace.add_to(b.bulk, jnp.where(self.trace.free, b.surface, 0))
+
+        each = jax.vmap if b.bulk.ndim == 2 else lambda function: function
+        u = self.inverse.solve(each(merged)(b), transposed)
+        return Pair(u, each(self.trace.of)(u))
 
     @property
     def threads_batches(self) -> bool:
@@ -172,9 +214,10 @@ class _Saddle(Inverse):
     multipliers: int = eqx.field(static=True)
 
     def solve(self, b: Pair, transposed: bool = False) -> Pair:
-        right = jnp.concatenate([b.bulk, b.surface, jnp.zeros(self.multipliers, b.bulk.dtype)])
-        x = self.factorisation.solve(right, transposed)
-        return Pair(x[: len(b.bulk)], x[len(b.bulk) : -self.multipliers])
+        *stack, rows = b.bulk.shape
+        zero = jnp.zeros((*stack, self.multipliers), b.bulk.dtype)
+        x = self.factorisation.solve(jnp.hstack([b.bulk, b.surface, zero]), transposed)
+        return Pair(x[..., :rows], x[..., rows : -self.multipliers])
 
 
 class _SurfaceOf(Inverse):

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import jax
 from jaxtyping import PyTree
 
-from .._types import Number
+from .._jaxtools.arrays import einsum
+from .._types import Array, Number
 
 
 @jax.tree_util.register_dataclass
@@ -28,6 +29,10 @@ class Pair:
 
     def __rmul__(self, factor: Number) -> "Pair":
         return Pair(factor * self.bulk, factor * self.surface)
+
+    def mixed(self, weights: Array) -> "Pair":
+        """`weights @ self`, for a pair of stacked vectors."""
+        return jax.tree.map(lambda stack: einsum("...s,sn->...n", weights, stack), self)
 
 
 class Fields(NamedTuple):

@@ -10,7 +10,7 @@ from jax.typing import DTypeLike
 from jaxtyping import PyTree
 
 from .._errors import InputError
-from .._fem.locate import distance_outside, interpolation_weights
+from .._fem.locate import distance_outside, interpolation_weights, ranked
 from .._jaxtools.values import as_array
 from .._linalg.sparse.stencil import Stencil
 from .._space.discretisation import Discretisation
@@ -36,14 +36,15 @@ def probes(
         stencil = _traced_probes(host.degree, arrays, points)
         return Stencil(stencil.indices, stencil.weights.astype(dtype))
     nodes = elements.nodes[cells_of(host, points, [f"{name}[{i}]" for i in range(len(points))])]
-    weights = interpolation_weights(elements.points[nodes], host.degree, points, np)
-    return Stencil(position[nodes], weights.astype(dtype))
+    chosen, weights = interpolation_weights(elements.points[nodes], host.degree, points, np)
+    return Stencil(position[nodes[np.arange(len(points)), chosen]], weights.astype(dtype))
 
 
 def cells_of(host: Discretisation, points: np.ndarray, names: Sequence[str]) -> np.ndarray:
-    cells = host.locator.cells(points)
+    """The candidates for each point. Raises an error if one is outside the body."""
+    cells = host.locator.nearest_cells(points)
     if (cells < 0).any():
-        index, corners = int(np.argmin(cells)), host.mesh.points
+        index, corners = int(np.argmin(cells[:, 0])), host.mesh.points
         box = " × ".join(f"[{axis.min():g}, {axis.max():g}]" for axis in corners.T)
         raise InputError(
             f"{names[index]} at {points[index].tolist()} is outside the domain, which lies within "
@@ -58,9 +59,11 @@ def _traced_probes(degree: int, arrays: PyTree, points: jax.Array) -> Stencil:
     corners = coordinates[nodes[:, : points.shape[1] + 1]]
 
     def locate(point: jax.Array) -> tuple[jax.Array, jax.Array]:
-        outside = distance_outside(corners, point, jnp)
-        return jnp.where(outside <= slack, outside, jnp.inf).argmin(), (outside <= slack).any()
+        return ranked(distance_outside(corners, point, jnp), slack, jnp)
 
     cells, inside = jax.lax.map(locate, jax.lax.stop_gradient(points))
-    weights = interpolation_weights(coordinates[nodes[cells]], degree, points, jnp)
+    # On a GPU the default would round float32 products to fewer digits.
+    with jax.default_matmul_precision("highest"):
+        chosen, weights = interpolation_weights(coordinates[nodes[cells]], degree, points, jnp)
+    cells = cells[jnp.arange(len(points)), chosen]
     return Stencil(position[nodes[cells]], jnp.where(inside[:, None], weights, jnp.nan))

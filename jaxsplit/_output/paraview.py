@@ -8,6 +8,7 @@ from xml.etree import ElementTree
 import meshio
 import numpy as np
 
+from .._fem.sampling import Sampling
 from .._space.space import Space
 from .files import replacing
 
@@ -20,8 +21,8 @@ class ParaViewSeries:
     def __init__(self, folder: Path, name: str, space: Space) -> None:
         self._folder, self._name, host = folder, name, space._host
         parts = {"bulk": host.bulk, "surface": host.surface, "flux": host.trace}
-        self._elements = {name: assembly.elements for name, assembly in parts.items()}
-        self._cells = {name: elements.straight_cells() for name, elements in self._elements.items()}
+        self._samplings = {name: Sampling.of(part.elements) for name, part in parts.items()}
+        self._nodes = len(space.points)
 
     @staticmethod
     def patterns(name: str) -> list[str]:
@@ -31,15 +32,17 @@ class ParaViewSeries:
         """`parts` maps "bulk", "surface" or "flux" to values by name."""
         (self._folder / self._name).mkdir(exist_ok=True)
         for part in self._present(parts):
-            elements = self._elements[part]
-            points = np.pad(elements.points, [(0, 0), (0, 3 - elements.points.shape[1])])
-            cells = [(_CELL_TYPES[elements.dim], self._cells[part].astype(np.int32))]
-            values = {name: np.asarray(array) for name, array in parts[part].items()}
+            sampling = self._samplings[part]
+            points = np.pad(sampling.points, [(0, 0), (0, 3 - sampling.points.shape[1])])
+            cells = [(_CELL_TYPES[sampling.cells.shape[1] - 1], sampling.cells.astype(np.int32))]
+            values = {name: sampling.values(array) for name, array in parts[part].items()}
             with replacing(self._folder / self._file(part, number)) as temporary:
                 meshio.vtu.write(temporary, meshio.Mesh(points, cells, point_data=values))
 
     def read_frame(self, number: int, name: str) -> np.ndarray:
-        return meshio.vtu.read(self._folder / self._file("bulk", number)).point_data[name]
+        """The values at `space.points`."""
+        frame = meshio.vtu.read(self._folder / self._file("bulk", number))
+        return frame.point_data[name][: self._nodes]
 
     def write_index(self, frames: Iterable[tuple[int, float]], parts: Iterable[str]) -> None:
         """`frames` holds each frame's number and time."""
@@ -54,7 +57,7 @@ class ParaViewSeries:
             ElementTree.ElementTree(root).write(temporary, encoding="utf-8", xml_declaration=True)
 
     def _present(self, parts: Iterable[str]) -> list[str]:
-        return [part for part in parts if len(self._cells[part])]
+        return [part for part in parts if len(self._samplings[part].cells)]
 
     def _file(self, part: str, number: int) -> str:
         return f"{self._name}/{part}-{number:06d}.vtu"

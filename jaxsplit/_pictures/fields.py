@@ -13,9 +13,13 @@ from matplotlib.figure import FigureBase
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
 from .._errors import InputError
-from .._mesh.simplex import subcells
+from .._fem.elements import Elements
+from .._fem.sampling import Sampling
 from .._space.space import Space
 from .style import new_figure
+
+# Elements of high degree are cut into about this many pieces in all.
+_PIECES = 40_000
 
 
 def add_axes(figure: FigureBase, space: Space, *place: Any) -> Any:
@@ -26,26 +30,29 @@ class FieldPicture:
     """Values at `space.points`, on a colour scale from −limit to limit."""
 
     def __init__(self, axes: Any, space: Space, values: Any, limit: float | None = None) -> None:
-        host, points, self._faces = space._host, space.points, None
-        if space.mesh.dim == 2:
-            cells = host.bulk.elements.straight_cells()
+        host, self._flat = space._host, space.mesh.dim == 2
+        facets = Elements(space.points, host.facet_nodes, space.degree, space.mesh.dim - 1)
+        boundary = _sampled(facets)
+        self._sampling = _sampled(host.bulk.elements) if self._flat else boundary
+        points, cells = self._sampling.points, self._sampling.cells
+        if self._flat:
             self.artist = axes.tripcolor(
-                *points.T, cells, values, shading="gouraud", rasterized=True
+                *points.T, cells, self._sampling.values(values), shading="gouraud", rasterized=True
             )
-            _add_shapes(
-                axes, LineCollection(points[_boundary(space)], colors="k", linewidths=0.8), points
+            outline = LineCollection(
+                list(boundary.points[boundary.cells]), colors="k", linewidths=0.8
             )
+            _add_shapes(axes, outline, points)
         else:
-            self._faces = _boundary(space)
-            self.artist = Poly3DCollection(points[self._faces], antialiased=False, linewidths=0)
+            self.artist = Poly3DCollection(points[cells], antialiased=False, linewidths=0)
             _add_shapes(axes, self.artist, points)
         limit = limit or largest_shown(space, values) or 1.0
         self.artist.set(cmap="RdBu_r", norm=Normalize(-limit, limit))
         self.show(values)
 
     def show(self, values: Any) -> None:
-        values = np.asarray(values)
-        self.artist.set_array(values if self._faces is None else values[self._faces].mean(axis=1))
+        values = self._sampling.values(values)
+        self.artist.set_array(values if self._flat else values[self._sampling.cells].mean(axis=1))
 
 
 def largest_shown(space: Space, values: Any) -> float:
@@ -100,9 +107,9 @@ def write_animation(
             figure.set_layout_engine("none")
 
 
-def _boundary(space: Space) -> np.ndarray:
-    dim = space.mesh.dim
-    return space._host.facet_nodes[:, subcells(dim - 1, space.degree)].reshape(-1, dim)
+def _sampled(elements: Elements) -> Sampling:
+    pieces = (_PIECES / len(elements.nodes)) ** (1 / elements.dim) / elements.degree
+    return Sampling.of(elements, int(np.clip(round(pieces), 1, 4)))
 
 
 def _add_shapes(axes: Any, shapes: Any, points: np.ndarray) -> None:

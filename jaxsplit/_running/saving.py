@@ -4,17 +4,28 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Float
 
 from .._errors import InputError, require_type, shorten, whole_number
+from .._jaxtools.values import as_array
 from .._linalg.sparse.stencil import Stencil
+from .._methods.base import Method
 from .._operators.flux import Flux
-from .._operators.pair import Fields
+from .._operators.pair import Fields, Pair
 from .._operators.probes import probes
 from .._operators.system import System
 from .._space.discretisation import Discretisation
-from .._types import Array, Points
+from .._types import Array, Numbers, Points
+
+
+def _as_times(times: Numbers | None) -> Array | None:
+    array = None if times is None else as_array("times", times, float)
+    if array is not None and (array.ndim != 1 or not array.size):
+        raise InputError(f"times must be a list of times, not of shape {array.shape}.")
+    return array
 
 
 class Save(eqx.Module):
@@ -25,6 +36,8 @@ class Save(eqx.Module):
             the last only.
         sensors: Points (sensors, dim) at which the displacement is kept at every step.
         energy: Keep the energy at every step.
+        times: Keep the sensors at these times (times,) instead, as accurately as at the steps.
+            The energy is then interpolated along straight lines.
         sensor_velocity: Also keep the velocity at the sensors.
         flux: With the fields, keep the normal flux λ = δ ∂ₙu̇ + β ∂ₙu.
     """
@@ -32,6 +45,9 @@ class Save(eqx.Module):
     every: int | None = eqx.field(default=None, static=True)
     sensors: Points | None = None
     energy: bool = eqx.field(default=False, static=True)
+    times: Float[Array, " times"] | None = eqx.field(
+        default=None, kw_only=True, converter=_as_times
+    )
     sensor_velocity: bool = eqx.field(default=False, static=True, kw_only=True)
     flux: bool = eqx.field(default=False, static=True, kw_only=True)
 
@@ -43,6 +59,8 @@ class Save(eqx.Module):
                 raise InputError(f"{name} must be True or False, not {shorten(value)}.")
         if self.sensor_velocity and self.sensors is None:
             raise InputError("sensor_velocity needs sensors. Give their positions.")
+        if self.times is not None and self.sensors is None and not self.energy:
+            raise InputError("times is for sensors. Give their positions; fields follow `every`.")
 
 
 LAST_FIELDS = Save()
@@ -54,6 +72,8 @@ class Sample(NamedTuple):
     sensors: Float[Array, "*steps sensors"] | None
     sensor_velocity: Float[Array, "*steps sensors"] | None
     energy: Float[Array, "*steps"] | None
+    # Of the step that led here. Only interpolation needs them.
+    stages: Float[Array, "*steps stages sensors"] | None = None
 
 
 class Snapshot(NamedTuple):
@@ -70,19 +90,28 @@ class Recorder(eqx.Module):
     sensor_velocity: bool = eqx.field(static=True, default=False)
     energy: bool = eqx.field(static=True, default=False)
     flux: bool = eqx.field(static=True, default=False)
+    stages: int = eqx.field(static=True, default=0)
 
     @classmethod
-    def of(cls, host: Discretisation, save: Save, dtype: DTypeLike) -> "Recorder":
+    def of(cls, host: Discretisation, save: Save, method: Method, dtype: DTypeLike) -> "Recorder":
         require_type("save", save, Save, "Save(every=10)")
         sensors = None if save.sensors is None else probes(host, "sensors", save.sensors, dtype)
-        return cls(sensors, bool(save.sensor_velocity), bool(save.energy), bool(save.flux))
+        stages = 0
+        if save.times is not None and sensors is not None:
+            stages = method.between_steps(1, float(np.finfo(dtype).eps)).shape[-1] - 2
+        velocity = bool(save.sensor_velocity or stages)
+        return cls(sensors, velocity, bool(save.energy), bool(save.flux), stages)
 
-    def sample(self, system: System, fields: Fields) -> Sample:
-        sensors = self.sensors
+    def sample(self, system: System, fields: Fields, stages: Pair | None = None) -> Sample:
+        sensors, staged = self.sensors, None
+        if sensors is not None and self.stages:
+            staged = jnp.zeros((self.stages, len(sensors.indices)), system.dtype)
+            staged = staged if stages is None else jax.vmap(sensors.__matmul__)(stages.bulk)
         return Sample(
             None if sensors is None else sensors @ fields.z.bulk,
             sensors @ fields.v.bulk if sensors is not None and self.sensor_velocity else None,
             system.energy(fields) if self.energy else None,
+            staged,
         )
 
     def snapshot(self, system: System, t: jax.Array, fields: Fields) -> Snapshot:

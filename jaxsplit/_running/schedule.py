@@ -134,8 +134,9 @@ def _run_with_tangents(length: int, primals: PyTree, tangents: PyTree) -> PyTree
         stepper, state, after, end = eqx.combine(varied, fixed)
 
         def step(state: RunState, number: jax.Array) -> tuple[RunState, Sample]:
-            state = where((number > state.step) & (number <= end), stepper.advance(state), state)
-            return state, stepper.sample(stepper.fields(state))
+            later, stages = stepper.advance(state)
+            state = where((number > state.step) & (number <= end), later, state)
+            return state, stepper.sample(stepper.fields(state), stages)
 
         return jax.lax.scan(step, state, after + _numbers(length) + 1)
 

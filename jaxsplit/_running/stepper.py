@@ -9,7 +9,7 @@ from jaxtyping import Integer, PyTree
 
 from .._methods.base import Method
 from .._methods.crank_nicolson import CrankNicolson
-from .._operators.pair import Fields
+from .._operators.pair import Fields, Pair
 from .._operators.system import System
 from .._types import Count
 from .grid import TimeGrid
@@ -50,12 +50,13 @@ class Stepper(eqx.Module):
     def fields(self, state: RunState) -> Fields:
         return self.method.fields(state.vectors, self.dt)
 
-    def advance(self, state: RunState) -> RunState:
+    def advance(self, state: RunState) -> tuple[RunState, Pair | None]:
+        """One step, and its stages."""
         method, monitor = self.method, self.monitor
         # Padding steps are discarded, but must not ask the sources about times beyond the end.
         step = jnp.minimum(state.step + 1, self.last)
         t = self.time(step)
-        vectors = method.step(self.system, self.prepared, state.vectors, t, self.dt)
+        vectors, stages = method.staged_step(self.system, self.prepared, state.vectors, t, self.dt)
         budget = monitor.charge(state.budget, t)
 
         def check(budget: EnergyBudget, *levels: PyTree) -> EnergyBudget:
@@ -63,10 +64,11 @@ class Stepper(eqx.Module):
 
         due = (step % CHECK_EVERY == 0) | (step == self.last)
         watched = jax.lax.stop_gradient((budget, state.vectors, vectors))
-        return RunState(vectors, step, jax.lax.cond(due, check, lambda old, *_: old, *watched))
+        budget = jax.lax.cond(due, check, lambda old, *_: old, *watched)
+        return RunState(vectors, step, budget), stages
 
-    def sample(self, fields: Fields) -> Sample:
-        return self.recorder.sample(self.system, fields)
+    def sample(self, fields: Fields, stages: Pair | None = None) -> Sample:
+        return self.recorder.sample(self.system, fields, stages)
 
     def snapshot(self, step: Count, fields: Fields) -> Snapshot:
         return self.recorder.snapshot(self.system, self.time(step), fields)
@@ -79,8 +81,8 @@ class Stepper(eqx.Module):
         samples = jax.tree.map(lambda s: jnp.zeros((capacity, *s.shape), s.dtype), shapes)
 
         def step(index: jax.Array, both: tuple[RunState, Sample]) -> tuple[RunState, Sample]:
-            state = self.advance(both[0])
-            sample = self.sample(self.fields(state))
+            state, stages = self.advance(both[0])
+            sample = self.sample(self.fields(state), stages)
             return state, jax.tree.map(lambda all_, new: all_.at[index].set(new), both[1], sample)
 
         return jax.lax.fori_loop(start, stop, step, (state, samples))
@@ -95,7 +97,7 @@ def begin(plan: Plan, earlier: RunState | Fields | None = None) -> tuple[Stepper
     origin, dt = plan.grid.time(0, system.dtype), jnp.asarray(plan.grid.dt, system.dtype)
     initial = problem.initial_fields(origin)
     prepared = method.prepare(system, plan.inverter, dt)
-    monitor = BlowUpMonitor.of(system, initial.z, dt)
+    monitor = BlowUpMonitor.of(system, initial.z, dt, method)
     stepper = Stepper(system, prepared, monitor, plan.recorder, plan.grid, method)
     if isinstance(earlier, RunState):
         levels = [stepper.fields(earlier)]

@@ -52,7 +52,7 @@ def natural_modes(space: Space, problem: Problem, count: int = 6) -> Modes:
     count = whole_number("count", count, 1, min(unknowns, 500))
     # In 3D a factorisation soon costs more than the few dozen solves it would serve.
     small = host.mesh.dim == 2 or len(space.points) < 20_000
-    direct = small and host.devices is None and factor_bytes(host) < device_memory() / 2
+    direct = small and host.devices is None and factor_bytes(*host.size) < device_memory() / 2
     inverter = Inverter(
         {"coupled": fronts_of(host, "coupled")} if direct else {}, 1e-3, reused=False
     )

@@ -5,10 +5,12 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
+from .._jaxtools.values import is_concrete
 from .._methods.base import Method
 from .._running.grid import TimeGrid
 from .._running.stepper import RunState
 from .._space.discretisation import Discretisation
+from .._types import Array
 
 
 class Solution(eqx.Module):
@@ -19,8 +21,8 @@ class Solution(eqx.Module):
         u, v: Displacement and velocity at `space.points`, (saved, n).
         p: Displacement at `space.surface_points`, (saved, n_surface).
         flux: λ = δ ∂ₙu̇ + β ∂ₙu at `space.trace_points`, (saved, n_trace).
-        sensors, sensor_velocity: At the times `t_steps`, (N + 1, sensors).
-        energy: ½ żᵀMż + ½ zᵀAz at the times `t_steps`, (N + 1,).
+        sensors, sensor_velocity: At the times `t_steps`, (times, sensors).
+        energy: ½ żᵀMż + ½ zᵀAz at the times `t_steps`, (times,).
         ok: False if the run failed under `throw=False`. All results are then NaN.
         failure_time: When a blow-up was noticed; the start for a bad traced input; else NaN.
         linear_solver: What solved the largest system: "direct", "chebyshev", "cg" or "bicgstab".
@@ -37,6 +39,7 @@ class Solution(eqx.Module):
     ok: Bool[jax.Array, ""]
     failure_time: Float[jax.Array, ""]
     linear_solver: str = eqx.field(static=True)
+    _times: Float[Array, " times"] | None = eqx.field(repr=False)
     # What continuing the run needs.
     _state: RunState = eqx.field(repr=False)
     _grid: TimeGrid = eqx.field(static=True, repr=False)
@@ -49,6 +52,8 @@ class Solution(eqx.Module):
         return self._grid.dt
 
     @property
-    def t_steps(self) -> np.ndarray:
-        """The time of every step, (N + 1,)."""
+    def t_steps(self) -> Float[Array, " times"]:
+        """The time of every step, (N + 1,), or else the `times` of `Save`."""
+        if self._times is not None:
+            return np.asarray(self._times) if is_concrete(self._times) else self._times
         return self._grid.times(np.arange(self._grid.first, self._grid.last + 1))

@@ -1,6 +1,7 @@
 """The driver that users call."""
 
 import math
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -20,10 +21,12 @@ from .._problem.problem import Problem
 from .._running.failure import checked
 from .._running.grid import TimeGrid
 from .._running.plan import Plan
-from .._running.saving import LAST_FIELDS, Save
+from .._running.resampling import resampled
+from .._running.saving import LAST_FIELDS, Sample, Save
 from .._running.schedule import run_whole
 from .._running.stepper import RunState
 from .._space.space import Space
+from .._types import Array
 from .solution import Solution
 
 
@@ -48,7 +51,7 @@ def solve(
         space: From `discretize`.
         problem: The coefficients, sources and initial values. Any of them may be traced.
         t_end, dt: Plain numbers; they cannot be traced.
-        method: `Splitting`, `CrankNicolson`, `ImexCrankNicolson` or `BDF2`.
+        method: `Splitting`, `Gauss`, `CrankNicolson`, `ImexCrankNicolson` or `BDF2`.
         save: What to keep.
         linear_solver: `Direct()` or `Chebyshev()`; `None` picks the cheaper.
         start: An earlier solution to continue, in place of `u0` and `v0`; `t_end` still counts
@@ -68,10 +71,16 @@ def solve(
     plan = make_plan(space, problem, grid, method, save, linear_solver, dtype)
     steps = grid.last - grid.first
     _require_room(space, plan, steps, save.every, dtype)
+    _require_inside(grid, save.times)
     every = None if save.every is None else min(int(save.every), steps)
     state, samples, snapshots = run_whole(
         plan, earlier, steps, every, bool(checkpoint), bool(progress)
     )
+
+    if save.times is not None:
+        samples = _at_times(plan.method, samples, grid, save.times)
+    if not save.sensor_velocity:
+        samples = samples._replace(sensor_velocity=None)
 
     failed_at = state.budget.failed_at
     if throw and is_concrete(failed_at):
@@ -92,10 +101,13 @@ def solve(
     return Solution(
         t=jnp.asarray(times.astype(dtype)),
         **snapshots._asdict(),
-        **samples._asdict(),
+        sensors=samples.sensors,
+        sensor_velocity=samples.sensor_velocity,
+        energy=samples.energy,
         ok=ok,
         failure_time=failure_time,
         linear_solver=plan.linear_solver,
+        _times=save.times,
         _state=state,
         _grid=grid,
         _method=plan.method,
@@ -127,6 +139,34 @@ def _continuation(
     return grid, jax.tree.map(lambda x: jnp.where(start.ok, x, jnp.nan), fields)
 
 
+def _inside(grid: TimeGrid, times: Array) -> Array:
+    slack = 8 * np.finfo(times.dtype).eps * grid.t_end + 1e-9 * grid.dt
+    return (times >= grid.origin + grid.first * grid.dt - slack) & (times <= grid.t_end + slack)
+
+
+def _require_inside(grid: TimeGrid, times: Array | None) -> None:
+    if times is not None and is_concrete(times):
+        times = np.asarray(times)
+        if len(outside := times[~_inside(grid, times)]):
+            raise InputError(
+                f"Save(times=...) holds {outside[0]:.9g}, but the run goes from "
+                f"{grid.origin + grid.first * grid.dt:.9g} to {grid.t_end:.9g}. "
+                "Leave that time out, or run for longer."
+            )
+
+
+@partial(jax.jit, static_argnums=0)
+def _at_times(method: Method, samples: Sample, grid: TimeGrid, times: Array) -> Sample:
+    """NaN for a traced time outside the run."""
+    places = (times - grid.origin) / grid.dt - grid.first
+    # On a GPU the default would round float32 products to fewer digits.
+    with jax.default_matmul_precision("highest"):
+        values = resampled(method, samples, grid.last - grid.first, grid.dt, places, jnp)
+    return jax.tree.map(
+        lambda x: jax.vmap(jnp.where, (0, 0, None))(_inside(grid, times), x, jnp.nan), values
+    )
+
+
 def _saved_steps(steps: int, every: int | None) -> np.ndarray:
     return np.array([steps]) if every is None else np.append(np.arange(0, steps, every), steps)
 
@@ -134,7 +174,9 @@ def _saved_steps(steps: int, every: int | None) -> np.ndarray:
 def _require_room(space: Space, plan: Plan, steps: int, every: int | None, dtype: np.dtype) -> None:
     recorder = plan.recorder
     sensors = 0 if recorder.sensors is None else len(recorder.sensors.indices)
-    numbers = (steps + 1) * (sensors * (1 + recorder.sensor_velocity) + recorder.energy)
+    numbers = (steps + 1) * (
+        sensors * (1 + recorder.sensor_velocity + recorder.stages) + recorder.energy
+    )
     saved = 1 if every is None else steps // int(every) + 2
     numbers += saved * (2 * len(space.points) + len(space.surface_points))
     _limits.require_device_memory(

@@ -46,6 +46,13 @@ class Assembly:
         return mass, stiffness
 
     @cached_property
+    def diagonals(self) -> tuple[np.ndarray, np.ndarray]:
+        """Of those two matrices, in the order of the nodes."""
+        nodes = np.arange(len(self.free))
+        slots, (mass, stiffness) = self.layout.slots_of(nodes, nodes), self.matrices
+        return mass[slots], stiffness[slots]
+
+    @cached_property
     def quadrature(self) -> Quadrature:
         """For all cells at once. Only coefficients that vary need it."""
         return self.elements.quadrature()

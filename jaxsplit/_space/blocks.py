@@ -17,7 +17,6 @@ from typing import Literal
 
 import numpy as np
 
-from .._fem.elements import Elements
 from .._linalg.direct.fronts import Entries, Fronts, analyse
 from .._linalg.sparse.layout import Layout
 from .._linalg.sparse.stencil import Stencil
@@ -43,7 +42,9 @@ def _analyse(host: Discretisation, block: Block) -> Fronts:
         return _saddle(host, host.bulk, host.trace_nodes)
     part = {"surface": host.surface, "multiplier": host.trace}.get(block, host.bulk)
     unknown = host.interior if block == "interior" else part.free
-    return analyse(_principal(part.layout, unknown), part.layout.size)
+    elements = part.elements
+    cells = (part.layout.position[elements.nodes], elements.dim) if elements.degree > 1 else None
+    return analyse(_principal(part.layout, unknown), part.layout.size, cells=cells)
 
 
 def _principal(layout: Layout, unknown: np.ndarray) -> Entries:
@@ -84,13 +85,12 @@ def _saddle(host: Discretisation, first: Assembly, partners: np.ndarray) -> Fron
     return analyse(Entries(*map(np.concatenate, zip(*pieces, strict=True))), size, together)
 
 
-def factor_entries(elements: Elements) -> float:
-    """Nested dissection stores O(n log n) entries in 2D and O(n^(4/3)) in 3D."""
-    count = len(elements.points)
-    per_unknown = 4.8 * math.log2(count) if elements.dim == 2 else 14 * count ** (1 / 3)
-    return count * per_unknown * math.sqrt(elements.degree)
+def factor_entries(count: float, dim: int) -> float:
+    """Nested dissection stores O(n log n) entries in 2D and O(n^(4/3)) in 3D, at any degree."""
+    return count * (4.8 * math.log2(count) if dim == 2 else 15 * count ** (1 / 3))
 
 
-def factor_bytes(host: Discretisation) -> float:
-    """At the peak of the factorisation, when padded fronts and their indices are alive."""
-    return 8 * (4 if host.mesh.dim == 2 else 12) * factor_entries(host.bulk.elements)
+def factor_bytes(count: float, dim: int, factorisations: int = 1) -> float:
+    """At the peak, when padded fronts and their indices are alive beside the finished factors."""
+    working = (3 if dim == 2 else 11) * min(2, factorisations)
+    return 8 * (working + factorisations) * factor_entries(count, dim)

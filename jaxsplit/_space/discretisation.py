@@ -45,13 +45,13 @@ class Discretisation:
         graph = node_graph(elements)
         owner = partition(graph, 1 if devices is None else devices.size)
         clamped = np.unique(self.facet_nodes[boundary.clamped])
-        layout = Layout(graph, owner, devices, mesh._sweep if degree == 1 else None)
+        layout = Layout(graph, owner, devices, mesh._sweep if degree == 1 else None, nodes)
         self.bulk = Assembly(elements, layout, clamped)
 
         self.trace_nodes, local = topology.compact(self.facet_nodes[boundary.kinetic])
         on_trace = self.trace_nodes
         trace = Elements(elements.points[on_trace], local, degree, mesh.dim - 1, boundary.kinetic)
-        layout = Layout(graph[on_trace][:, on_trace], owner[on_trace], devices)
+        layout = Layout(graph[on_trace][:, on_trace], owner[on_trace], devices, cells=local)
         self.trace = Assembly(trace, layout, np.flatnonzero(~self.bulk.free[on_trace]))
         self.interior = self.bulk.free.copy()
         self.interior[on_trace] = False
@@ -65,11 +65,18 @@ class Discretisation:
             self.surface = self._refined_assembly(owner)
         self.bulk.matrices  # noqa: B018  (assemble now, so that a folded cell is reported here)
 
+    @property
+    def size(self) -> tuple[int, int]:
+        """The bulk's unknowns and dimension, which the cost of a factorisation follows."""
+        return len(self.interior), self.mesh.dim
+
     def _refined_assembly(self, owner: np.ndarray) -> Assembly:
         shape = self.shape
         surface_owner = np.empty(len(shape.elements.points), int)
         surface_owner[shape.facet_nodes] = owner[shape.facet_corners[:, :1]]
-        layout = Layout(node_graph(shape.elements), surface_owner, self.devices)
+        layout = Layout(
+            node_graph(shape.elements), surface_owner, self.devices, cells=shape.elements.nodes
+        )
         clamped = shape.nodes_on(self.mesh.boundary_facets[self.boundary.clamped])
         return Assembly(shape.elements, layout, clamped)
 

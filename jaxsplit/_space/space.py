@@ -17,6 +17,7 @@ from .boundary import Boundary, split_boundary
 from .discretisation import Discretisation
 from .geometry import Geometry
 
+HIGHEST_DEGREE = {2: 8, 3: 5}
 # Per entry of an element matrix, at the peak of assembly and a run.
 _BYTES_PER_ENTRY = 70
 
@@ -91,18 +92,18 @@ def discretize(
 
     Args:
         mesh: The body.
-        degree: 1 to 3 in 2D, 1 or 2 in 3D. From degree 2, cells follow a known curved boundary.
+        degree: 1 to 8 in 2D, 1 to 5 in 3D. From degree 2, cells follow a known curved boundary.
         surface_refinement: How many times the surface's edges are halved.
         dirichlet: The clamped boundary parts: names, tag numbers, or predicates of a point `x`.
         neumann: The free boundary parts. Parts in neither list are kinetic.
-        surface_degree: 1 to 3; by default the bulk's degree.
+        surface_degree: In the same range; by default the bulk's degree.
         devices: Several of `jax.devices()`, to split the mesh over.
     """
     require_type("mesh", mesh, Mesh, "Mesh.disk(0.1) or Mesh.read(path)")
-    degree = whole_number(f"In {mesh.dim}D, degree", degree, 1, 5 - mesh.dim)
+    degree = whole_number(f"In {mesh.dim}D, degree", degree, 1, HIGHEST_DEGREE[mesh.dim])
     refinement = whole_number("surface_refinement", surface_refinement, 0, 16)
     surface_degree = degree if surface_degree is None else surface_degree
-    surface_degree = whole_number("surface_degree", surface_degree, 1, 3)
+    surface_degree = whole_number("surface_degree", surface_degree, 1, HIGHEST_DEGREE[mesh.dim])
     boundary = split_boundary(mesh, dirichlet, neumann)
 
     _limits.require_memory(

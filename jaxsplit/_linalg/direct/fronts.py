@@ -5,27 +5,19 @@ fronts of one tree level are independent. They are factorised as one padded stac
 compilation short, and applied in batches of similar size, which keeps the solve lean.
 """
 
-import math
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
-import scipy.sparse
 
 from ..._types import Array
-from .dissection import dissect
+from .tree import tree_of_cells, tree_of_graph
 
-_LEAF_SIZE = 16
-# A matrix this small is one dense front.
-_DENSE_SIZE = 160
-# Neighbouring depths of the tree merge while the fronts, or all of them together, stay small.
-_SMALL_FRONT = 24
-_SMALL_LEVEL = 25_000
 # In units of one multiplication by a stored entry: a gathered index, and a further batch.
 _INDEX_COST = 8
 _BATCH_COST = 12_000
 # To keep compilation short, a further batch must also save this share of its level.
-_LEAST_SAVING = 0.08
+_LEAST_SAVING, _LEAST_SAVING_BY_CELLS = 0.08, 0.2
 
 
 class Batch(NamedTuple):
@@ -35,13 +27,13 @@ class Batch(NamedTuple):
 
 
 class Level(eqx.Module):
-    """A stack of dense fronts, each padded to `pivots` + `parent_columns.shape[1]` rows."""
+    """A stack of dense fronts, each padded to `pivots` + `parent_rows.shape[1]` rows."""
 
     sources: Array  # the matrix values that enter at this level ...
     targets: Array  # ... and their places in the flattened stack
     padding: Array  # the diagonal places of padded pivots
-    parent_rows: Array  # (fronts, border): where each border row starts in the next stack
-    parent_columns: Array  # (fronts, border)
+    parent_rows: Array  # (fronts, border): where each border row goes in the next stack
+    own_columns: Array  # (fronts, parent's columns): the border's column that each takes, if any
     border: Array  # indices into the work vector: batch by batch, front by front
     pivots: int = eqx.field(static=True)
     batches: tuple[Batch, ...] = eqx.field(static=True)
@@ -77,13 +69,20 @@ class Entries(NamedTuple):
 class _Shape:
     """The fronts of one level. `keys` holds front * unknowns + unknown for their borders."""
 
-    def __init__(self, nodes: np.ndarray, front: np.ndarray, keys: np.ndarray, count: int) -> None:
+    def __init__(
+        self,
+        nodes: np.ndarray,
+        front: np.ndarray,
+        keys: np.ndarray,
+        count: int,
+        least_saving: float,
+    ) -> None:
         self.nodes, self.keys = nodes[np.argsort(front[nodes], kind="stable")], keys
         self.owners = front[self.nodes]
         self.real_pivots = np.bincount(self.owners, minlength=count)
         pivots, borders = self.real_pivots.clip(min=1), np.bincount(keys // len(front), None, count)
         self.key_starts = np.cumsum(borders) - borders
-        least = max(_BATCH_COST, _LEAST_SAVING * _cost(1, pivots, borders).sum())
+        least = max(_BATCH_COST, least_saving * _cost(1, pivots, borders).sum())
         groups = _split(np.arange(count), pivots, borders, least)
         self.batches = tuple(
             Batch(len(group), int(pivots[group].max()), int(borders[group].max()))
@@ -94,15 +93,22 @@ class _Shape:
         sizes = np.array(self.batches)
         self.batch_pivots, self.batch_borders = np.repeat(sizes[:, 1:], sizes[:, 0], axis=0).T
 
-    def row_start(self, fronts: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        return (self.place[fronts] * self.size + rows) * self.size
+    def row_in_stack(self, fronts: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        return self.place[fronts] * self.size + rows
 
 
-def analyse(entries: Entries, size: int, together: np.ndarray | None = None) -> Fronts:
+def analyse(
+    entries: Entries,
+    size: int,
+    together: np.ndarray | None = None,
+    cells: tuple[np.ndarray, int] | None = None,
+) -> Fronts:
     """Plan the factorisation for vectors of length `size`.
 
     Indices without entries are no unknowns: the solution is zero there. Indices with the same
-    label in `together` share a front, in which they are eliminated in ascending order.
+    label in `together` share a front, in which they are eliminated in ascending order. With
+    `cells`, the indices (cells, nodes) of the element matrices and their dimension,
+    it is the cells that are dissected.
     """
     present = np.zeros(size, bool)
     present[entries.rows] = True
@@ -112,22 +118,26 @@ def analyse(entries: Entries, size: int, together: np.ndarray | None = None) -> 
         return Fronts((), np.zeros(1, np.int32), np.zeros(size, np.int32))
     number = np.cumsum(present) - 1
     rows, columns = number[entries.rows], number[entries.columns]
-    labels = np.arange(count)
-    if together is not None:
-        labels = np.unique(together[unknowns], return_inverse=True)[1]
-    level, front, bits = _tree(labels[rows], labels[columns], labels)
+    if cells is not None:
+        tree, least_saving = tree_of_cells(*cells, unknowns), _LEAST_SAVING_BY_CELLS
+    else:
+        least_saving = _LEAST_SAVING
+        labels = np.arange(count) if together is None else together[unknowns]
+        tree = tree_of_graph(rows, columns, np.unique(labels, return_inverse=True)[1])
+    level, front, parents = tree
 
     entry_level = np.minimum(level[rows], level[columns])
-    by_level = [np.flatnonzero(entry_level == index) for index in range(len(bits))]
-    shifts = -np.diff(bits, append=0)
+    by_level = [np.flatnonzero(entry_level == index) for index in range(len(parents))]
     shapes: list[_Shape] = []
     keys = np.empty(0, np.int64)
     for index, chosen in enumerate(by_level):
         outward = chosen[level[columns[chosen]] > index]
         keys = np.union1d(keys, front[rows[outward]] * count + columns[outward])
-        shapes.append(_Shape(np.flatnonzero(level == index), front, keys, 2 ** bits[index]))
+        shapes.append(
+            _Shape(np.flatnonzero(level == index), front, keys, len(parents[index]), least_saving)
+        )
         child, node = np.divmod(keys[level[keys % count] > index + 1], count)
-        keys = (child >> shifts[index]) * count + node
+        keys = parents[index][child] * count + node
     rank, work, spare = _place_pivots(shapes, count)
 
     def local(index: int, fronts: np.ndarray, nodes: np.ndarray) -> np.ndarray:
@@ -140,20 +150,33 @@ def analyse(entries: Entries, size: int, together: np.ndarray | None = None) -> 
     for index, (shape, chosen) in enumerate(zip(shapes, by_level, strict=True)):
         row, column = rows[chosen], columns[chosen]
         owner = np.where(level[row] == index, front[row], front[column])
-        targets = shape.row_start(owner, local(index, owner, row)) + local(index, owner, column)
+        targets = shape.row_in_stack(owner, local(index, owner, row)) * shape.size
+        targets += local(index, owner, column)
         owner, row = np.nonzero(np.arange(shape.pivots) >= shape.real_pivots[:, None])
-        padding = shape.row_start(owner, row) + row
+        padding = shape.row_in_stack(owner, row) * shape.size + row
 
-        tables = np.zeros((3, len(shape.place), shape.size - shape.pivots), np.int64)
-        tables[2] = spare
-        if len(shape.keys):
+        fronts, width = len(shape.place), shape.size - shape.pivots
+        parent_rows, in_work = np.zeros((fronts, width), int), np.full((fronts, width), spare)
+        own_columns = np.full((fronts, shapes[index + 1].size if width else 0), width)
+        if width:
             child, node = np.divmod(shape.keys, count)
-            parent = child >> shifts[index]
+            parent = parents[index][child]
             row = local(index + 1, parent, node)
             where = shape.place[child], np.arange(len(child)) - shape.key_starts[child]
-            tables[:, *where] = shapes[index + 1].row_start(parent, row), row, work[node]
-        border = tables[2][np.arange(tables.shape[2]) < shape.batch_borders[:, None]]
-        arrays = (entries.sources[chosen], targets, padding, tables[0], tables[1], border)
+            parent_rows[where], in_work[where] = (
+                shapes[index + 1].row_in_stack(parent, row),
+                work[node],
+            )
+            own_columns[where[0], row] = where[1]
+        border = in_work[np.arange(width) < shape.batch_borders[:, None]]
+        arrays = (
+            entries.sources[chosen],
+            targets,
+            padding,
+            parent_rows,
+            own_columns,
+            border,
+        )
         fields: list[Any] = [*map(_compact, arrays), shape.pivots, shape.batches]
         levels.append(Level(*fields))
 
@@ -164,26 +187,6 @@ def analyse(entries: Entries, size: int, together: np.ndarray | None = None) -> 
 
 def _compact(indices: np.ndarray) -> np.ndarray:
     return indices.astype(np.int32 if indices.max(initial=0) < 2**30 else np.int64)
-
-
-def _tree(
-    rows: np.ndarray, columns: np.ndarray, labels: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, list[int]]:
-    """Each unknown's level (leaves are 0) and front; level i has 2**bits[i] fronts."""
-    count = int(labels.max()) + 1
-    graph = scipy.sparse.csr_array((np.ones(len(rows), bool), (rows, columns)), (count, count))
-    height = 0 if count <= _DENSE_SIZE else round(math.log2(count / _LEAF_SIZE))
-    leaf, depth = (array[labels] for array in dissect(graph, height))
-
-    per_depth = np.bincount(depth, minlength=height + 1)
-    bits = [0]
-    for below in range(1, height + 1):
-        merged = per_depth[bits[-1] : below + 1].sum()
-        front_size = merged / 2 ** bits[-1]
-        if below == height or (front_size > _SMALL_FRONT and merged * front_size > _SMALL_LEVEL):
-            bits.append(below)
-    from_root = np.searchsorted(bits, depth, side="right") - 1
-    return len(bits) - 1 - from_root, leaf >> height - np.array(bits)[from_root], bits[::-1]
 
 
 def _cost(fronts: int | np.ndarray, pivots: np.ndarray, borders: np.ndarray) -> np.ndarray:

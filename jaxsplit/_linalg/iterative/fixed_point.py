@@ -93,7 +93,7 @@ def _anderson(
         changes = jax.tree.map(remember, state.changes, change)
         mix = _least_squares(changes, change, size)
         ahead = jax.tree.map(
-            lambda h, new: new - einsum("a,an->n", mix, new[None] - h), images, image
+            lambda h, new: new - einsum("a,a...->...", mix, new[None] - h), images, image
         )
         back = jax.tree.map(lambda old, new: old + _RETREAT * (new - old), state.accepted, x)
         return _Search(
@@ -112,7 +112,7 @@ def _anderson(
         hopeful = (state.iterations == 0) | jnp.isfinite(state.least)
         return ~state.done & hopeful & (state.iterations < _MOST_ITERATIONS)
 
-    history = jax.tree.map(lambda v: jnp.zeros((_DEPTH, len(v)), dtype), start)
+    history = jax.tree.map(lambda v: jnp.zeros((_DEPTH, *v.shape), dtype), start)
     least, ones = jnp.full((), jnp.inf, dtype), jax.tree.map(jnp.ones_like, start)
     state = _Search(0, start, history, history, 0, start, least, False, ones)
     state = jax.lax.while_loop(unfinished, iterate, state)
@@ -125,9 +125,13 @@ def _least_squares(changes: PyTree, change: PyTree, size: jax.Array) -> jax.Arra
     def contract(formula: str, a: PyTree, b: PyTree) -> jax.Array:
         return jax.tree.reduce(operator.add, jax.tree.map(partial(einsum, formula), a, b))
 
-    slopes = jax.tree.map(lambda h, new: (new[None] - h) / size, changes, change)
+    change = jax.tree.map(jnp.ravel, change)
+    slopes = jax.tree.map(
+        lambda h, new: (new[None] - h.reshape(_DEPTH, -1)) / size, changes, change
+    )
     gram = contract("an,bn->ab", slopes, slopes)
     unit = jnp.where(jnp.diag(gram) > 0, jax.lax.rsqrt(jnp.diag(gram)), 0)
     ridge = 1e3 * vectors.epsilon(gram) * jnp.eye(_DEPTH, dtype=gram.dtype)
     right = unit * contract("an,n->a", slopes, change) / size
-    return unit * einsum("ab,b->a", invert((gram * jnp.outer(unit, unit) + ridge)[None])[0], right)
+    inverse = invert((gram * jnp.outer(unit, unit) + ridge)[None, :, None])[0, :, 0]
+    return unit * einsum("ab,b->a", inverse, right)

@@ -3,6 +3,8 @@
 Every device holds the same number of rows. Its matrix is one flat array: the diagonal, then per
 group a block of windows, then the overflow, which includes all entries whose column is on another
 device.
+
+On one device, elements of a high degree are stored as `blocks` describes instead.
 """
 
 import math
@@ -13,17 +15,22 @@ import numpy as np
 import scipy.sparse
 
 from . import packing
+from .blocks import BlockPattern
 from .ordering import candidate_orders
 from .pattern import Exchange, Pattern, Structure
+from .windows import WindowPattern
 
 # No other order is tried once a product is within this factor of the best possible.
 _GOOD_ENOUGH = 1.3
+# From this many nodes per cell, blocks are faster. Their costs are in nanoseconds.
+_DENSE_CELL, _PER_BLOCK_ROW, _PER_BLOCK_ENTRY = 15, 2.0, 0.2
 
 
 class Layout:
     """The device layout of a structurally symmetric `graph` that includes its diagonal.
 
-    `order` is an order of the unknowns that packs well, if one is known.
+    `order` is an order of the unknowns that packs well, if one is known. `cells` (cells, nodes)
+    are the elements that the graph comes from.
 
     Attributes:
         position: Per unknown, its index in a device vector.
@@ -38,11 +45,33 @@ class Layout:
         owner: np.ndarray | None = None,
         devices: jax.sharding.Mesh | None = None,
         order: np.ndarray | None = None,
+        cells: np.ndarray | None = None,
     ) -> None:
         graph.sort_indices()
         self.graph, count = graph, graph.shape[0]
-        self.parts = parts = 1 if devices is None else devices.size
-        self.owner = owner = np.zeros(count, int) if owner is None else owner
+        self.parts = 1 if devices is None else devices.size
+        self.owner = np.zeros(count, int) if owner is None else owner
+        if devices is None and cells is not None and len(cells) and cells.shape[1] >= _DENSE_CELL:
+            self._in_blocks(cells)
+        else:
+            self._in_windows(devices, order)
+
+    def _in_blocks(self, cells: np.ndarray) -> None:
+        self.rows = self.size = count = len(self.owner)
+        self.position = self.source = np.arange(count)
+        self.slots = np.empty(self.graph.nnz, int)
+        self.slot_count = cells.size * cells.shape[1]
+        entries = self._entries_of(cells[:, None], cells[:, :, None]).ravel()
+        self.slots[entries] = np.arange(self.slot_count)
+        self.cost = cells.size * (_PER_BLOCK_ROW + _PER_BLOCK_ENTRY * cells.shape[1])
+        diagonal = self.slots_of(self.position, self.position)
+        structure = Structure(1, ((count, 0),), (), None)
+        self.pattern: Pattern = BlockPattern(
+            cells.astype(np.uint32), diagonal.astype(np.uint32), structure
+        )
+
+    def _in_windows(self, devices: jax.sharding.Mesh | None, order: np.ndarray | None) -> None:
+        owner, parts, count = self.owner, self.parts, len(self.owner)
         row, column = self.entries()
         near = np.flatnonzero((row != column) & (owner[row] == owner[column]))
         strip, groups, local, window, self.cost = _best_packing(
@@ -77,7 +106,9 @@ class Layout:
         # One spare window keeps the array from being empty.
         windows = np.pad(windows, [(0, 0), (0, 1)]).ravel()
         structure = Structure(strip, groups, exchanges, devices)
-        self.pattern = Pattern(windows, overflow[0].ravel(), overflow[1].ravel(), send, structure)
+        self.pattern = WindowPattern(
+            windows, overflow[0].ravel(), overflow[1].ravel(), send, structure
+        )
 
     def entries(self) -> tuple[np.ndarray, np.ndarray]:
         """Row and column of every entry of the graph."""
@@ -86,8 +117,7 @@ class Layout:
 
     def slots_of(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """The slots of entries of the graph."""
-        wanted = rows.astype(np.int64) * self.graph.shape[0] + columns
-        return self.slots[np.searchsorted(self._keys, wanted)]
+        return self.slots[self._entries_of(rows, columns)]
 
     def transposition(self) -> np.ndarray:
         """`values[transposition()]` is the transposed matrix."""
@@ -112,6 +142,9 @@ class Layout:
         entries, values = matrix.tocoo(), np.zeros(self.slot_count)
         values[self.slots_of(entries.row, entries.col)] = entries.data
         return values
+
+    def _entries_of(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        return np.searchsorted(self._keys, rows.astype(np.int64) * self.graph.shape[0] + columns)
 
     @cached_property
     def _keys(self) -> np.ndarray:

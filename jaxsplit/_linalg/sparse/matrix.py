@@ -4,9 +4,8 @@ The product is a JAX primitive for two reasons. Its transpose is again a sum of 
 automatic transposition would give slow scatters. And under `vmap` it puts the batch axis last.
 """
 
-import operator
 from collections.abc import Callable, Sequence
-from functools import partial, reduce
+from functools import partial
 from itertools import chain, starmap
 
 import equinox as eqx
@@ -14,12 +13,13 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
+from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
 
 from ..._jaxtools.barrier import apart
 from ..._jaxtools.batching import one_by_one, to_last
 from ..._types import Number
-from .pattern import Pattern, Structure
+from .pattern import Pattern
 
 
 class Matrix(eqx.Module):
@@ -56,88 +56,77 @@ def sum_of_products(terms: Sequence[tuple[Matrix, jax.Array]]) -> jax.Array:
     """Σ matrix @ x in one kernel, for matrices on one pattern."""
     pattern = terms[0][0].pattern
     triples = [(matrix.values, matrix._mirrored, x) for matrix, x in terms]
-    return _bind(jax.tree.leaves(pattern), triples, pattern.structure)
+    indices, kind = jax.tree.flatten(pattern)
+    return _bind(indices, triples, kind)
 
 
-def _bind(indices: PyTree, triples: PyTree, structure: Structure) -> jax.Array:
-    return _product.bind(*indices, *chain.from_iterable(triples), structure=structure)
+def _bind(indices: PyTree, triples: PyTree, kind: PyTreeDef) -> jax.Array:
+    return _product.bind(*indices, *chain.from_iterable(triples), kind=kind)
 
 
-def _split(operands: PyTree) -> tuple[PyTree, list[PyTree]]:
+def _split(operands: PyTree, kind: PyTreeDef) -> tuple[PyTree, list[PyTree]]:
     """The pattern's indices, and per term the values, the transposed values and the vector."""
-    return operands[:4], [operands[start : start + 3] for start in range(4, len(operands), 3)]
+    starts = range(kind.num_leaves, len(operands), 3)
+    return operands[: kind.num_leaves], [operands[start : start + 3] for start in starts]
 
 
-def _pattern(indices: PyTree, structure: Structure) -> Pattern:
-    windows, overflow_rows, overflow_columns, send = indices
-    return Pattern(windows, overflow_rows, overflow_columns, send, structure)
+def _evaluate(*operands: PyTree, kind: PyTreeDef) -> jax.Array:
+    indices, triples = _split(operands, kind)
+    pattern, (matrices, _, vectors) = kind.unflatten(indices), zip(*triples, strict=True)
+    return pattern.structure.kernel(type(pattern).products)(pattern, matrices, vectors)
 
 
-def _evaluate(*operands: PyTree, structure: Structure) -> jax.Array:
-    def local(pattern: Pattern, matrices: list[jax.Array], vectors: list[jax.Array]) -> jax.Array:
-        def term(values: jax.Array, x: jax.Array) -> jax.Array:
-            base = pattern.in_strips(values[: structure.rows] * x)
-            return pattern.add_off_diagonal(base, values, pattern.in_strips(x))
-
-        total = apart(lambda *xs: reduce(operator.add, map(term, matrices, xs)), *vectors)
-        return jax.lax.collapse(total, 0, 2)
-
-    indices, triples = _split(operands)
-    matrices, _, vectors = zip(*triples, strict=True)
-    return structure.kernel(local)(_pattern(indices, structure), matrices, vectors)
-
-
-def _differentiate(
-    primals: PyTree, tangents: PyTree, *, structure: Structure
-) -> tuple[PyTree, PyTree]:
-    (indices, triples), terms = _split(primals), []
-    for (values, transposed, x), changes in zip(triples, _split(tangents)[1], strict=True):
+def _differentiate(primals: PyTree, tangents: PyTree, *, kind: PyTreeDef) -> tuple[PyTree, PyTree]:
+    (indices, triples), terms = _split(primals, kind), []
+    for (values, transposed, x), changes in zip(triples, _split(tangents, kind)[1], strict=True):
         d_values, d_transposed, d_x = changes
         if not isinstance(d_x, ad.Zero):
             terms.append((values, transposed, d_x))
         if not isinstance(d_values, ad.Zero):
             terms.append((d_values, ad.instantiate_zeros(d_transposed), x))
-    result = _bind(indices, triples, structure)
-    return result, _bind(indices, terms, structure) if terms else jnp.zeros_like(result)
+    result = _bind(indices, triples, kind)
+    return result, _bind(indices, terms, kind) if terms else jnp.zeros_like(result)
 
 
-def _transpose(cotangent: PyTree, *operands: PyTree, structure: Structure) -> list[PyTree]:
-    cotangent, (indices, triples) = ad.instantiate_zeros(cotangent), _split(operands)
+def _transpose(cotangent: PyTree, *operands: PyTree, kind: PyTreeDef) -> list[PyTree]:
+    cotangent, (indices, triples) = ad.instantiate_zeros(cotangent), _split(operands, kind)
+
+    pattern = kind.unflatten(indices)
 
     def outer(pattern: Pattern, left: jax.Array, x: jax.Array) -> jax.Array:
         return apart(lambda y, x: pattern.row_of_slots(y) * pattern.column_of_slots(x), left, x)
 
     def of_term(values: PyTree, transposed: PyTree, x: PyTree) -> list[PyTree]:
         if ad.is_undefined_primal(x):
-            return [None, None, _bind(indices, [(transposed, values, cotangent)], structure)]
+            return [None, None, _bind(indices, [(transposed, values, cotangent)], kind)]
         # `transposed` is only a rearranged copy, so the whole derivative goes to `values`.
-        d_values = structure.kernel(outer)(_pattern(indices, structure), cotangent, x)
+        d_values = pattern.structure.kernel(outer)(pattern, cotangent, x)
         shared = tuple(axis for axis, size in enumerate(values.aval.shape) if axis and size == 1)
         return [d_values.sum(shared, keepdims=True), None, None]
 
     return [None] * len(indices) + [part for triple in triples for part in of_term(*triple)]
 
 
-def _batch(operands: PyTree, axes: PyTree, *, structure: Structure) -> tuple[jax.Array, int]:
+def _batch(operands: PyTree, axes: PyTree, *, kind: PyTreeDef) -> tuple[jax.Array, int]:
     pairs = list(zip(operands, axes, strict=True))
-    indices, triples = _split(pairs)
+    indices, triples = _split(pairs, kind)
     if any(axis is not None for _, axis in indices):
         first = [array if axis is None else jnp.moveaxis(array, axis, 0) for array, axis in pairs]
-        product = partial(_product.bind, structure=structure)
+        product = partial(_product.bind, kind=kind)
         return one_by_one(product, [axis is not None for axis in axes], first), 0
     size, terms = next(array.shape[axis] for array, axis in pairs if axis is not None), []
     for triple in triples:
         values, transposed, x = starmap(to_last, triple)
         x = jnp.broadcast_to(x, (*x.shape[:-1], size))
         terms.append((*jnp.broadcast_arrays(values, transposed), x))
-    result = _bind([array for array, _ in indices], terms, structure)
+    result = _bind([array for array, _ in indices], terms, kind)
     return result, result.ndim - 1
 
 
-_compiled = jax.jit(_evaluate, static_argnames="structure")
+_compiled = jax.jit(_evaluate, static_argnames="kind")
 _product = Primitive("sparse_product")
 _product.def_impl(_compiled)
-_product.def_abstract_eval(lambda *operands, structure: operands[-1].update(weak_type=False))
+_product.def_abstract_eval(lambda *operands, kind: operands[-1].update(weak_type=False))
 mlir.register_lowering(_product, mlir.lower_fun(_compiled, multiple_results=False))
 ad.primitive_jvps[_product] = _differentiate
 ad.primitive_transposes[_product] = _transpose

@@ -17,6 +17,8 @@ STRIPS = {16: 0, 8: 10}
 SINGLE_COST, STRIP_COST, OVERFLOW_COST, _WINDOW_COST = 0.45, 0.06, 2.5, 0.15
 _STRIPS_COST, _OVERFLOW_LIST_COST = 400, 150
 _GROUP_COST, _GROUP_COST_PER_ROW = 1000, 0.25
+# Strips with more windows than this are mostly padding, crowd the cache, and cost a factor more.
+_MOST_CHEAP, _WIDE = 48, 2.0
 
 
 class Edges(NamedTuple):
@@ -61,6 +63,7 @@ def strips(edges: Edges, order: np.ndarray, lanes: int) -> Packing:
     rank = rank_within(keys // height, np.argsort(-entries, kind="stable"), edges.parts * count)[0]
     left = len(lane) - np.concatenate([[0], np.cumsum(np.bincount(rank, entries))])
     costs = (_WINDOW_COST + STRIP_COST * lanes) * edges.parts * count * np.arange(len(left))
+    costs[_MOST_CHEAP + 1 :] *= _WIDE
     costs += OVERFLOW_COST * left + _OVERFLOW_LIST_COST * (left > 0)
     width = int(costs.argmin())
     cost = float(costs[width]) + _STRIPS_COST if width >= STRIPS[lanes] else np.inf
