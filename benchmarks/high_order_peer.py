@@ -36,7 +36,7 @@ class Peer:
         self.mesh = ng.Mesh(geometry.GenerateMesh(maxh=maxh, curvaturesafety=1)).Curve(degree)
         self.modes, self.space = modes, ng.H1(self.mesh, order=degree)
         u, v = self.space.TnT()
-        dx, ds = ng.dx(bonus_intorder=2), ng.ds(bonus_intorder=2)
+        dx, ds = ng.dx(bonus_intorder=4), ng.ds(bonus_intorder=4)
         forms = [u * v * dx, ng.grad(u) * ng.grad(v) * dx]
         forms += [u * v * ds, ng.grad(u).Trace() * ng.grad(v).Trace() * ds]
         mass, stiffness, rim_mass, rim_stiffness = map(self._assembled, forms)

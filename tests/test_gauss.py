@@ -10,6 +10,7 @@ from support import assert_close, disk, final, model_problem, order, slow, swirl
 from test_methods import BULK, SEMILINEAR, SURFACE, source, start
 
 import jaxsplit as js
+from jaxsplit._methods.collocation import tableau
 
 SENSORS = [[0.3, 0.1], [0.0, -1.0]]
 
@@ -65,7 +66,7 @@ def strip():
     return js.discretize(js.Mesh.rectangle(1.0, 1.0, 0.6), dirichlet="left", neumann="top")
 
 
-@pytest.mark.parametrize(("stages", "steps"), [slow(1, 400), slow(2, 200), (3, 100), slow(4, 80)])
+@pytest.mark.parametrize(("stages", "steps"), [slow(1, 400), slow(2, 200), (3, 100), slow(4, 130)])
 def test_order_with_motion_advection_and_a_point_source(stages, steps):
     space, problem = strip(), driven()
     u = [final(space, problem, 4.0, 4.0 / (k * steps), js.Gauss(stages)).u for k in (1, 2, 4)]
@@ -85,9 +86,12 @@ def test_a_kink_in_the_motion():
 
 @pytest.mark.parametrize("stages", [4, slow(1), slow(5), slow(8)])
 def test_energy_is_conserved(stages):
+    """Over 1,000 steps, to round-off times the condition of the stages' eigenvectors."""
     save, method = js.Save(energy=True), js.Gauss(stages)
     energy = js.solve(disk(degree=5), model_problem(), 300.0, 0.3, method=method, save=save).energy
-    assert jnp.abs(energy / energy[0] - 1).max() < (1e-11 if stages < 8 else 1e-9)
+    assert jnp.abs(energy / energy[0] - 1).max() < 1e-12 * np.linalg.cond(
+        np.linalg.eig(tableau(stages).matrix)[1]
+    )
 
 
 @pytest.mark.parametrize(
@@ -107,8 +111,8 @@ def test_sensors_between_steps_are_as_accurate_as_the_steps(method, steps):
     assert np.array_equal(solution.t_steps, times)
     assert solution.energy.shape == times.shape
     phases = omega * times[:, None]
-    z = np.abs(solution.sensors / solution.sensors[0] - np.cos(phases))
-    v = np.abs(solution.sensor_velocity / solution.sensors[0] / omega + np.sin(phases))
+    z = np.abs(solution.sensors / solution.sensors[:1] - np.cos(phases))
+    v = np.abs(solution.sensor_velocity / solution.sensors[:1] / omega + np.sin(phases))
     at_steps = np.hypot(z, v)[::7].max()
     assert max(z.max(), v.max()) < 1.5 * at_steps < 0.05
 
@@ -193,3 +197,5 @@ def test_an_iterative_solver_is_refused_with_the_remedy():
         js.solve(disk(), js.Problem(), 1.0, 0.1, method=js.Gauss(), linear_solver=js.Chebyshev())
     with pytest.raises(js.InputError, match="from 1 to 8"):
         js.Gauss(9)
+    with pytest.raises(js.InputError, match="at most 5 stages"):
+        js.solve(disk(), js.Problem(), 1.0, 0.1, method=js.Gauss(6), dtype="float32")

@@ -39,7 +39,7 @@ def projection_errors(space, exact):
 )
 def test_order_on_a_curved_body(shape, degree, widths):
     def exact(x):
-        return jnp.sin(degree * (0.8 * x[0] + 0.6 * x[1]) + 0.5)
+        return jnp.sin(degree**2 / 4 * (0.8 * x[0] + 0.6 * x[1]) + 0.5)
 
     meshes = [shape(h) for h in widths]
     sizes = [len(mesh.cells) ** (-1 / mesh.dim) for mesh in meshes]

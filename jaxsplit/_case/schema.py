@@ -189,6 +189,7 @@ class OutputTable(Table):
     sensors: Sensors = {}
     velocity_sensors: Sensors = {}
     every: Count | None = None
+    sample_rate: Positive | None = None
     flux: bool = False
     animation: bool = False
     checkpoint_seconds: Annotated[float, Field(ge=0)] = 30.0

@@ -28,7 +28,7 @@ def plan_run(case: Case, method: Method, dt: float) -> Plan:
     with case.document.at("time"):
         grid = TimeGrid.spanning(0.0, case.t_end, dt)
     options = case.save, case.linear_solver, case.dtype
-    return make_plan(case.space, case.problem, grid, method, *options)
+    return make_plan(case.space, case.problem, grid, method, *options, interpolated=True)
 
 
 def chooser_of(case: Case, problem: Problem, t_end: float) -> Chooser:

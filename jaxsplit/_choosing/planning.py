@@ -27,10 +27,12 @@ def make_plan(
     save: Save = LAST_FIELDS,
     linear_solver: LinearSolver = None,
     dtype: DTypeLike = float,
+    interpolated: bool = False,
 ) -> Plan:
+    """If `interpolated`, the samples also give the sensors between the steps."""
     require_method(method)
     discrete = bind(space, problem, dtype)
-    recorder = Recorder.of(space._host, save, method, dtype)
+    recorder = Recorder.of(space._host, save, method, dtype, interpolated)
     main, start, name = choose_inverters(space._host, discrete, method, grid.dt, linear_solver)
     if grid.last <= method.start_steps:
         method, main = CrankNicolson(), start

@@ -17,7 +17,7 @@ from .._errors import InputError, SimulationError
 from .._methods import by_name
 from .._output.checkpoint import Checkpoint
 from .._output.files import Folder
-from .._output.results import CHECKPOINT, PATTERNS, SUMMARY, Results
+from .._output.results import CHECKPOINT, PATTERNS, SUMMARY, Results, sensor_rows
 from .._running.plan import Plan
 from .._running.progress import progress_bar, status_line
 from .._running.run import Run
@@ -49,7 +49,7 @@ def run(path: Path, out: Path | None, overwrite: bool, resume: bool) -> None:
 
     if checkpoint is None:
         folder.clear()
-    results = Results(folder.path, case, plan.grid, record)
+    results = Results(folder.path, case, plan, record, checkpoint)
     try:
         _march(stepping, results, case.tables.output.checkpoint_seconds)
     except SimulationError as error:
@@ -75,9 +75,15 @@ def _fresh(case: Case) -> tuple[Plan, dict[str, Any]]:
         "dt": plan.grid.dt,
         "steps": plan.grid.last,
         "every": case.tables.output.every or math.ceil(plan.grid.last / _FRAMES),
+        "sample_rate": case.tables.output.sample_rate or _smooth_rate(plan),
         "unknowns": {"bulk": len(space.points), "surface": len(space.surface_points)},
         "sensors": case.sensors,
     }
+
+
+def _smooth_rate(plan: Plan) -> float | None:
+    """Enough rows for about 20 a period, where a step of high order may take a whole period."""
+    return None if plan.method.order == 2 else 2 * plan.method.order / plan.grid.dt
 
 
 def _resumed(case: Case, checkpoint: Checkpoint) -> tuple[Plan, dict[str, Any]]:
@@ -106,13 +112,14 @@ def _checkpoint(case: Case, folder: Folder) -> Checkpoint | None:
 
 def _require_disk_space(case: Case, folder: Folder, record: dict[str, Any]) -> None:
     frames, steps = record["steps"] // record["every"] + 1, record["steps"]
-    needed = frames * (30 * len(case.space.points) + 2000) + steps * 18 * (len(case.sensors) + 3)
+    needed = frames * (30 * len(case.space.points) + 2000) + steps * 36
+    needed += sensor_rows(record) * 18 * (len(case.sensors) + 1)
     free = shutil.disk_usage(folder.nearest_existing()).free
     free += sum(path.stat().st_size for path in folder.results())
     if needed > free:
         raise InputError(
             f"The output needs at least {_limits.format_bytes(needed)}, but the disk has "
-            f"{_limits.format_bytes(free)} free. Raise output.every, or use --out on another disk."
+            f"{_limits.format_bytes(free)} free. Raise output.every, lower output.sample_rate, or use --out on another disk."
         )
 
 

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._errors import whole_number
+from .._errors import InputError, whole_number
 from .._linalg import vectors
 from .._linalg.implicit import Inverse, LinearSolve
 from .._linalg.iterative.fixed_point import fixed_point
@@ -25,8 +25,8 @@ from .collocation import following, tableau
 from .crank_nicolson import source_damping
 from .interpolation import fitted_to_collocation
 
-# Beyond this, the eigenvectors of the method's matrix cost too many digits.
-MOST_STAGES = 8
+# Beyond these, the eigenvectors of the method's matrix cost too many digits.
+MOST_STAGES, MOST_IN_FLOAT32 = 8, 5
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,8 @@ class Gauss(OneStepMethod[LinearSolve]):
     ⌈stages / 2⌉ complex factorisations, on one device.
 
     Args:
-        stages: 1 to 8. About as many radians of the fastest wave fit into one step.
+        stages: 1 to 8, or to 5 in float32.
+            The more stages, the longer the step may be.
     """
 
     stages: int = 4
@@ -68,6 +69,11 @@ class Gauss(OneStepMethod[LinearSolve]):
         return Weights(1.0, size, size**2)
 
     def prepare(self, system: System, inverter: Inverter, dt: jax.Array) -> LinearSolve:
+        if dt.dtype == jnp.float32 and self.stages > MOST_IN_FLOAT32:
+            raise InputError(
+                f"{self} would lose too many digits in float32. "
+                f"Use at most {MOST_IN_FLOAT32} stages, or float64."
+            )
         return inverter.stages(system, tableau(self.stages).matrix, dt)
 
     def largest_inverse(self, prepared: LinearSolve) -> Inverse:

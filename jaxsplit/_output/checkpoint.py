@@ -18,11 +18,12 @@ VERSION = 1
 class Checkpoint(NamedTuple):
     state: StoredState
     record: dict[str, Any]
+    more: dict[str, np.ndarray]  # what the output needs to go on; any of it may be missing
 
     def write(self, path: Path) -> None:
         record = np.array(json.dumps(self.record))
         with replacing(path) as temporary, temporary.open("wb") as file:
-            np.savez(file, version=VERSION, record=record, **self.state._asdict())
+            np.savez(file, version=VERSION, record=record, **self.state._asdict(), **self.more)
 
     @classmethod
     def read(cls, path: Path) -> "Checkpoint":
@@ -30,7 +31,9 @@ class Checkpoint(NamedTuple):
             with path.open("rb") as file, np.load(file, allow_pickle=False) as arrays:
                 if (version := int(arrays["version"])) == VERSION:
                     state = StoredState(*(arrays[name] for name in StoredState._fields))
-                    return cls(state, json.loads(str(arrays["record"])))
+                    known = "version", "record", *StoredState._fields
+                    more = {name: arrays[name] for name in arrays if name not in known}
+                    return cls(state, json.loads(str(arrays["record"])), more)
         except (ValueError, KeyError, EOFError, zipfile.BadZipFile, zlib.error):
             raise InputError(f"'{path}' is damaged. Start again with --overwrite.") from None
         raise InputError(f"'{path}' has version {version}, from a newer jaxsplit. Upgrade it.")

@@ -9,7 +9,8 @@ from .._case.case import Case
 from .._pictures import overview
 from .._pictures.fields import write_animation
 from .._pictures.style import save
-from .._running.grid import TimeGrid
+from .._running.plan import Plan
+from .._running.resampling import even_count
 from .._running.run import Run
 from .._running.saving import Sample, Snapshot
 from .checkpoint import Checkpoint
@@ -25,25 +26,46 @@ PATTERNS = (
 _SPECTRUM_ROWS, _ANIMATED_FRAMES = 2**18, 120
 
 
-class Results:
-    """`record` goes into the summary and the checkpoint. With its `lengths`, a run continues."""
+def sensor_rows(record: dict[str, Any]) -> int:
+    rate = record.get("sample_rate")
+    return record["steps"] + 1 if rate is None else even_count(record["t_end"], 1 / rate)
 
-    def __init__(self, folder: Path, case: Case, grid: TimeGrid, record: dict[str, Any]) -> None:
-        self._folder, self._case, self._grid, self.record = folder, case, grid, record
+
+class Results:
+    """`record` goes into the summary and the checkpoint. With a `checkpoint`, a run continues."""
+
+    def __init__(
+        self,
+        folder: Path,
+        case: Case,
+        plan: Plan,
+        record: dict[str, Any],
+        checkpoint: Checkpoint | None,
+    ) -> None:
+        self._folder, self._case, self._grid, self.record = folder, case, plan.grid, record
         self.every, lengths = record["every"], record.pop("lengths", [None, None])
+        self._rate, self._stream = record.get("sample_rate"), Stream(plan)
+        if checkpoint is not None:
+            tail = Sample(*(checkpoint.more.get(f"last_{name}") for name in Sample._fields))
+            kept = None if tail.energy is None else tail
+            self._stream = Stream(plan, int(checkpoint.state.step), kept)
         self._sensors = Series(folder / "sensors.csv", list(case.sensors), lengths[0])
         self._energy = Series(folder / "energy.csv", ["energy"], lengths[1])
         self._paraview = ParaViewSeries(folder, "solution", case.space)
         self._parts = ["bulk", "surface", *(["flux"] if case.save.flux else [])]
 
     def add_samples(self, last_step: int, samples: Sample) -> None:
-        assert samples.sensors is not None and samples.energy is not None
+        assert samples.energy is not None
         t = self._grid.times(np.arange(last_step + 1 - len(samples.energy), last_step + 1))
+        self._energy.append(t, samples.energy)
+        stretch = self._stream.extended(samples)
+        if self._rate is not None:
+            t, samples = stretch.evenly(0.0, 1 / self._rate)
         values, plain = samples.sensors, len(self._case.tables.output.sensors)
+        assert values is not None
         if samples.sensor_velocity is not None:
             values = np.hstack([values[:, :plain], samples.sensor_velocity[:, plain:]])
         self._sensors.append(t, values)
-        self._energy.append(t, samples.energy)
 
     def add_frame(self, step: int, fields: Snapshot) -> None:
         parts = {"bulk": {"u": fields.u, "v": fields.v}, "surface": {"p": fields.p}}
@@ -53,9 +75,10 @@ class Results:
 
     def write_checkpoint(self, run: Run, status: str) -> None:
         lengths = [self._sensors.secure(), self._energy.secure()]
-        Checkpoint(run.stored(), self.record | {"lengths": lengths}).write(
-            self._folder / CHECKPOINT
-        )
+        tail = {} if self._stream.tail is None else self._stream.tail._asdict()
+        more = {f"last_{name}": values for name, values in tail.items() if values is not None}
+        record = self.record | {"lengths": lengths}
+        Checkpoint(run.stored(), record, more).write(self._folder / CHECKPOINT)
         self.write_summary(run.step, status)
 
     def write_summary(self, step: int, status: str, **more: Any) -> None:
@@ -71,7 +94,7 @@ class Results:
             last.u,
             grid.t_end,
             {name: case.sensors[name] for name in names},
-            self._sensors.envelope(grid.last + 1, len(names)),
+            self._sensors.envelope(sensor_rows(self.record), len(names)),
             self._sensors.first_rows(_SPECTRUM_ROWS, len(names)),
             self._energy.envelope(grid.last + 1, 1),
         )

@@ -37,7 +37,8 @@ def draw(
         axes = figure.add_subplot(rows, 2, 3, title="Sensors", xlabel="t")
         legend(axes, axes.plot(traces[:, 0], traces[:, 1:], linewidth=1.2), list(sensors))
         axes = figure.add_subplot(rows, 2, 4, title="Sensor spectrum", xlabel="frequency")
-        _draw_spectrum(axes, even_traces[1, 0] - even_traces[0, 0], even_traces[:, 1:])
+        if len(even_traces) > 1:
+            _draw_spectrum(axes, even_traces[1, 0] - even_traces[0, 0], even_traces[:, 1:])
     return figure
 
 

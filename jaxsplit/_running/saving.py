@@ -93,11 +93,13 @@ class Recorder(eqx.Module):
     stages: int = eqx.field(static=True, default=0)
 
     @classmethod
-    def of(cls, host: Discretisation, save: Save, method: Method, dtype: DTypeLike) -> "Recorder":
+    def of(
+        cls, host: Discretisation, save: Save, method: Method, dtype: DTypeLike, interpolated: bool
+    ) -> "Recorder":
         require_type("save", save, Save, "Save(every=10)")
         sensors = None if save.sensors is None else probes(host, "sensors", save.sensors, dtype)
         stages = 0
-        if save.times is not None and sensors is not None:
+        if (interpolated or save.times is not None) and sensors is not None:
             stages = method.between_steps(1, float(np.finfo(dtype).eps)).shape[-1] - 2
         velocity = bool(save.sensor_velocity or stages)
         return cls(sensors, velocity, bool(save.energy), bool(save.flux), stages)

@@ -66,9 +66,8 @@ def _outer(column: Stack, row: Stack) -> Stack:
 def _reciprocal(a: Stack) -> Stack:
     if a.shape[2] == 1:
         return 1 / a
-    size = jnp.abs(a[:, :, :1]) + jnp.abs(a[:, :, 1:])  # keeps the squares within range
-    real, imaginary = a[:, :, :1] / size, a[:, :, 1:] / size
-    return jnp.concatenate([real, -imaginary], axis=2) / (size * (real**2 + imaginary**2))
+    inverse = 1 / jax.lax.complex(a[:, :, :1], a[:, :, 1:])
+    return jnp.where(jnp.arange(2)[None, None, :, None] == 0, inverse.real, inverse.imag)
 
 
 def _eliminate_row(k: jax.Array, a: Stack) -> Stack:

@@ -32,14 +32,15 @@ def _times(matrix: Stack, x: jax.Array, transposed: bool) -> jax.Array:
     if x.ndim == 2:
         return einsum(formula, matrix[:, :, 0], x)
     systems, fronts, rows, _, columns = matrix.shape
-    flat = matrix.reshape(systems * fronts, rows, 2 * columns)
-    real, imaginary = x.transpose(3, 2, 0, 1).reshape(2, systems * fronts, -1)
+    shape = (rows, 2 * columns) if transposed else (2 * rows, columns)
+    flat = matrix.reshape(systems * fronts, *shape)
+    a, b = (
+        einsum(formula, flat, part) for part in x.transpose(3, 2, 0, 1).reshape(2, len(flat), -1)
+    )
     if transposed:
-        a, b = (einsum(formula, flat, part) for part in (real, imaginary))
         parts = [a[:, :columns] - b[:, columns:], a[:, columns:] + b[:, :columns]]
     else:
-        both = [real, -imaginary], [imaginary, real]
-        parts = [einsum(formula, flat, jnp.hstack(part)) for part in both]
+        parts = [a[:, ::2] - b[:, 1::2], a[:, 1::2] + b[:, ::2]]
     return jnp.stack(parts).reshape(2, systems, fronts, -1).transpose(2, 3, 1, 0)
 
 
