@@ -1,60 +1,26 @@
 """Differentiable simulation and calibration of waves with kinetic boundary conditions."""
 
-from ._calibration.calibrate import calibrate
-from ._calibration.fit import Fit
-from ._calibration.measurements import Measurements
-from ._calibration.misfit import Misfit
-from ._calibration.regularization import Smoothness, TotalVariation
-from ._choosing.stability import stable_dt
-from ._errors import InputError, JaxsplitWarning, SimulationError
-from ._linalg.options import Chebyshev, Direct
-from ._mesh.mesh import Mesh
-from ._methods.bdf2 import BDF2
-from ._methods.crank_nicolson import CrankNicolson
-from ._methods.gauss import Gauss
-from ._methods.imex_crank_nicolson import ImexCrankNicolson
-from ._methods.splitting import Splitting
-from ._problem.problem import Coefficients, PointSource, Problem
-from ._problem.signals import GaussianPulse, Ricker, SampledSignal, ToneBurst
-from ._running.saving import Save
-from ._simulation.modes import Modes, natural_modes
-from ._simulation.solution import Solution
-from ._simulation.solve import solve
-from ._space.space import Space, discretize
+import importlib as _importlib
+import typing as _typing
 
 __version__ = "0.1.0"
 
-__all__ = [
-    "BDF2",
-    "Chebyshev",
-    "Coefficients",
-    "CrankNicolson",
-    "Direct",
-    "Fit",
-    "Gauss",
-    "GaussianPulse",
-    "ImexCrankNicolson",
-    "InputError",
-    "JaxsplitWarning",
-    "Measurements",
-    "Mesh",
-    "Misfit",
-    "Modes",
-    "PointSource",
-    "Problem",
-    "Ricker",
-    "SampledSignal",
-    "Save",
-    "SimulationError",
-    "Smoothness",
-    "Solution",
-    "Space",
-    "Splitting",
-    "ToneBurst",
-    "TotalVariation",
-    "calibrate",
-    "discretize",
-    "natural_modes",
-    "solve",
-    "stable_dt",
-]
+if _typing.TYPE_CHECKING:
+    from ._public import *  # noqa: F403
+else:
+
+    def _load() -> None:
+        """On first use, so that the command can answer --help without loading JAX."""
+        public = _importlib.import_module("._public", __name__)
+        globals().update({name: getattr(public, name) for name in [*public.__all__, "__all__"]})
+
+    def __getattr__(name: str) -> object:
+        if name == "__all__" or not name.startswith("_"):
+            _load()
+        if name not in globals():
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        _load()
+        return list(globals())

@@ -80,6 +80,7 @@ class Case:
     def fingerprint(self) -> str:
         """Changes with anything that changes a run's files, the contents of data files included."""
         ignored: Any = {"calibrate": True, "output": {"checkpoint_seconds", "animation"}}
+        ignored["accuracy"] = {"estimate", "seconds"}
         keys = self.tables.model_dump(exclude_defaults=True, exclude=ignored)
         digest = hashlib.sha256(json.dumps({k: v for k, v in keys.items() if v}).encode())
         parts = [*self.mesh.boundaries.values(), *self.mesh.regions.values()]

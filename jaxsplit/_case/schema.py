@@ -195,6 +195,13 @@ class OutputTable(Table):
     checkpoint_seconds: Annotated[float, Field(ge=0)] = 30.0
 
 
+class AccuracyTable(Table):
+    tolerance: Annotated[float, Field(gt=0, lt=1)] | None = None
+    estimate: bool = True
+    seconds: Positive | None = None
+    exact_polygon: bool = False
+
+
 class ExperimentTable(Table):
     data: str
     noise: ByName = None
@@ -233,4 +240,5 @@ class CaseFile(Table):
     method: MethodTable | None = None
     solver: SolverTable = SolverTable()
     output: OutputTable = OutputTable()
+    accuracy: AccuracyTable = AccuracyTable()
     calibrate: CalibrateTable | None = None

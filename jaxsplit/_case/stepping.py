@@ -1,14 +1,20 @@
 """A case's method and step: handed to the library's chooser, and worded as keys."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
+from .._accuracy.estimate import ErrorEstimate
+from .._accuracy.features import Feature
+from .._accuracy.recommend import recommend, recommended_variant
+from .._accuracy.study import Study
 from .._choosing.chooser import Choice, Chooser, UnstableMethod
-from .._choosing.planning import make_plan
+from .._choosing.observation import Observation
+from .._errors import warn
+from .._methods import by_name
 from .._methods.base import Method
 from .._problem.problem import Problem
-from .._running.grid import TimeGrid
 from .._running.plan import Plan
+from .._space.space import Space
 from .case import Case
 
 
@@ -24,21 +30,102 @@ def as_toml(method: Method) -> str:
     return ", ".join([f'name = "{name}"', *(f"{k} = {str(v).lower()}" for k, v in keys.items())])
 
 
-def plan_run(case: Case, method: Method, dt: float) -> Plan:
-    with case.document.at("time"):
-        grid = TimeGrid.spanning(0.0, case.t_end, dt)
-    options = case.save, case.linear_solver, case.dtype
-    return make_plan(case.space, case.problem, grid, method, *options, interpolated=True)
+class Setting(NamedTuple):
+    """How a case is run."""
+
+    space: Space
+    problem: Problem
+    observation: Observation
+    plan: Plan
+    reasons: list[str]
+    refinements: int = 0
+    verified: ErrorEstimate | None = None
 
 
-def chooser_of(case: Case, problem: Problem, t_end: float) -> Chooser:
+def settle(case: Case) -> Setting:
+    """By `[accuracy]` if it has a tolerance, and else on the case's own mesh and degree."""
+    if (tolerance := case.tables.accuracy.tolerance) is None:
+        space = case.space.resolving(case.problem, case.t_end)
+        chooser = chooser_of(case, space, case.problem, case.t_end)
+        method, dt, reasons = choose(case, chooser)
+        with case.document.at("time"):
+            return Setting(
+                space, case.problem, chooser.observation, chooser.plan(method, dt), reasons
+            )
+
+    mesh, boundary, accuracy = case.tables.mesh, case.tables.boundary, case.tables.accuracy
+    options: dict[str, Any] = {"seconds": accuracy.seconds} if accuracy.seconds else {}
+    problem = case.problem
+    with case.document.at("accuracy.tolerance"):
+        found = recommend(
+            case.mesh,
+            problem,
+            case.t_end,
+            tolerance,
+            save=case.save,
+            method=case.method,
+            degree=mesh.degree if "degree" in mesh.model_fields_set else None,
+            dt=_given_step(case),
+            dirichlet=boundary.dirichlet,
+            neumann=boundary.neumann,
+            surface_refinement=mesh.surface_refinement,
+            surface_degree=mesh.surface_degree,
+            linear_solver=case.linear_solver,
+            dtype=case.dtype,
+            exact_polygon=accuracy.exact_polygon,
+            **options,
+        )
+    chooser = chooser_of(case, found.space, found.problem, case.t_end)
+    halved = f" on the mesh refined {found.refinements} time(s)" * bool(found.refinements)
+    reason = f"For a tolerance of {tolerance:g}: degree {found.space.degree}{halved}, and {found.method}."
+    plan = chooser.plan(found.method, found.dt)
+    return Setting(
+        found.space,
+        found.problem,
+        chooser.observation,
+        plan,
+        [reason],
+        found.refinements,
+        found.error,
+    )
+
+
+def settle_again(case: Case, record: dict[str, Any]) -> Setting:
+    """As the record of an earlier run of this case says."""
+    space, problem, keys = case.space, case.problem, dict(record["method"])
+    if (tolerance := case.tables.accuracy.tolerance) is not None:
+        study = Study(space, problem, Observation(space, problem, case.t_end, case.save, float))
+        chosen = record["degree"], record["refinements"], tolerance, case.tables.mesh.surface_degree
+        space, problem = recommended_variant(study, *chosen)
+    elif record.get("integrated"):
+        space = space.resolving(problem, case.t_end)
+    chooser = chooser_of(case, space, problem, case.t_end)
+    plan = chooser.plan(by_name()[keys.pop("name")](**keys), record["dt"])
+    return Setting(space, problem, chooser.observation, plan, record["reasons"])
+
+
+def in_case_terms(feature: Feature) -> str:
+    keys = {
+        "u0": "initial.u",
+        "v0": "initial.v",
+        "f_bulk": "bulk.source",
+        "f_surface": "surface.source",
+    }
+    return keys.get(feature.name, feature.name) + str(feature).removeprefix(feature.name)
+
+
+def _given_step(case: Case) -> float | None:
+    return None if case.tables.time.dt == "auto" else case.tables.time.dt
+
+
+def chooser_of(case: Case, space: Space, problem: Problem, t_end: float) -> Chooser:
     options = case.method, case.save, case.linear_solver, case.dtype
-    return Chooser(case.space, problem, t_end, *options)
+    return Chooser(space, problem, t_end, *options)
 
 
 def choose(case: Case, chooser: Chooser, accuracy: float = 5e-3) -> Choice:
     """The library's choice, with its refusals in the file's terms."""
-    dt = None if case.tables.time.dt == "auto" else case.tables.time.dt
+    dt = _given_step(case)
     with case.document.at("time"):
         try:
             return chooser.choose(dt, accuracy)
@@ -46,3 +133,10 @@ def choose(case: Case, chooser: Chooser, accuracy: float = 5e-3) -> Choice:
             stable = " or ".join(f"{{ {as_toml(method)} }}" for method in refusal.stable)
             message = f"{refusal.opening} at this step: {stable}."
             raise case.document.error("method" if dt is None else "time.dt", message) from None
+
+
+def note_unused_tolerance(case: Case) -> None:
+    if case.tables.accuracy.tolerance is not None:
+        warn(
+            "accuracy.tolerance applies to `run` only. This command keeps the case's mesh and degree."
+        )

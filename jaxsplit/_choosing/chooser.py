@@ -9,15 +9,15 @@ from jax.typing import DTypeLike
 from .._errors import InputError
 from .._linalg.options import LinearSolver
 from .._methods.base import Method
-from .._operators.binding import bind
 from .._problem.problem import Problem
 from .._running.grid import TimeGrid, count_steps
 from .._running.plan import Plan
 from .._running.saving import Save
 from .._space.space import Space
+from .observation import Observation
 from .planning import make_plan
 from .stability import FALLBACKS, MARGIN, Stability
-from .step import accurate_step, natural_step
+from .step import accurate_step, first_step
 
 # A method that needs a step below this share of the natural one is not worth keeping.
 _USEFUL = (1, 1 / 2, 1 / 4)
@@ -52,17 +52,24 @@ class Chooser:
         dtype: DTypeLike,
     ) -> None:
         self._space, self._problem, self._t_end, self._named = space, problem, t_end, method
-        self._save, self._linear_solver, self._dtype = save, linear_solver, dtype
+        self._linear_solver, self._dtype = linear_solver, dtype
+        self.observation = Observation(space, problem, t_end, save, dtype)
         self._stability = cache(lambda method: Stability(space, problem, method))
         self.limit = cache(lambda method: self._stability(method).limit())
+
+    def plan(self, method: Method, dt: float, t_end: float | None = None) -> Plan:
+        """A run that records what `observation` needs."""
+        grid = TimeGrid.spanning(0.0, t_end or self._t_end, dt)
+        options = self.observation.save, self._linear_solver, self._dtype
+        return make_plan(self._space, self._problem, grid, method, *options, interpolated=True)
 
     def choose(self, dt: float | None, accuracy: float = 5e-3) -> Choice:
         """Without a `dt`, one is found whose relative error in time is about `accuracy`."""
         if dt is not None:
             return self._at_given_step(self._t_end / count_steps(self._t_end, dt))
-        discrete, named = bind(self._space, self._problem, self._dtype), self._named
-        natural, reasons = natural_step(self._space._host, discrete, self._t_end), []
+        named, reasons = self._named, []
         for method in FALLBACKS if named is None else [named]:
+            natural = first_step(self.observation, method)
             stable = next(
                 (f * natural for f in _USEFUL if self._holds(method, f * natural / MARGIN)), 0
             )
@@ -77,9 +84,11 @@ class Chooser:
             reasons.append(f"{method} is unstable at useful steps, near dt = {natural:.3g}.")
         reasons.append(self._why(method, bool(reasons)))
         estimate = f"about {error:.2g} (relative)"
-        if not math.isfinite(error):
+        if math.isinf(error):
             estimate = "unknown, since the trial runs failed. Check that the sources stay finite"
-        reasons.append(f'dt = "auto": the error from time stepping is {estimate}.')
+        elif not error > 0:
+            estimate = "unknown, since nothing moved in the trial runs"
+        reasons.append(f'dt = "auto": the step is chosen for an error in time that is {estimate}.')
         return Choice(method, self._t_end / count_steps(self._t_end, step), reasons)
 
     def _at_given_step(self, dt: float) -> Choice:
@@ -109,11 +118,9 @@ class Chooser:
         return UnstableMethod(self._unstable(method, dt), self.limit(method), stable)
 
     def _refined(self, method: Method, dt: float, accuracy: float) -> tuple[float, float]:
-        def plan_for(t_end: float, dt: float) -> Plan:
-            grid, options = TimeGrid.spanning(0.0, t_end, dt), (self._linear_solver, self._dtype)
-            return make_plan(self._space, self._problem, grid, method, self._save, *options)
-
-        return accurate_step(plan_for, dt, self._t_end, len(self._space.points), accuracy)
+        return accurate_step(
+            lambda end, dt: self.plan(method, dt, end), self.observation, dt, accuracy
+        )
 
     def _holds(self, method: Method, dt: float) -> bool:
         return self._stability(method).holds_at(dt, count_steps(self._t_end, dt))

@@ -6,8 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._errors import InputError
-from .._jaxtools.values import float_type, is_concrete
+from .._jaxtools.values import float_type, require_concrete
 from .._methods.base import Method
 from .._methods.crank_nicolson import CrankNicolson
 from .._methods.splitting import PAPER, Splitting
@@ -49,8 +48,7 @@ class Stability:
     def __init__(self, space: Space, problem: Problem, method: Method) -> None:
         require_method(method)
         discrete = bind(space, problem, float_type())
-        if not is_concrete(problem) or not is_concrete(jnp.zeros(())):
-            raise InputError("stable_dt needs concrete values. Call it outside jit, grad and vmap.")
+        require_concrete("stable_dt", problem)
         self._host, self._method, nonlinear = space._host, method, discrete.system.forcing.nonlinear
         # Without a surface to split off, a splitting is BDF₂.
         unsplit = not nonlinear and not self._host.surface.free.any()

@@ -13,7 +13,7 @@ from .._calibration.fit import Fit
 from .._calibration.unknowns import Unknowns
 from .._case.calibration import read_calibration
 from .._case.case import Case
-from .._case.stepping import choose, chooser_of, method_keys
+from .._case.stepping import choose, chooser_of, method_keys, note_unused_tolerance
 from .._errors import JaxsplitWarning, SimulationError
 from .._methods.splitting import PAPER
 from .._output.files import Folder, replacing, write_json
@@ -31,11 +31,13 @@ def calibrate(path: Path, out: Path | None, overwrite: bool) -> None:
     folder = Folder(out or Path(f"{path.stem}-fit"), patterns)
     folder.require_free(overwrite)
     task = read_calibration(case)
+    note_unused_tolerance(case)
     with case.document.at("calibrate.unknowns"):
         Unknowns(case.mesh, task.problems, task.unknowns, task.regularization)
     t_end = max(float(measured.t[-1]) for measured in task.data)
     choices = (
-        choose(case, chooser_of(case, problem, t_end), _ACCURACY) for problem in task.problems
+        choose(case, chooser_of(case, case.space, problem, t_end), _ACCURACY)
+        for problem in task.problems
     )
     method, dt, reasons = min(choices, key=lambda choice: choice.dt)
     say("\n".join([*reasons, f"Fitting up to t = {t_end:.6g} with dt = {dt:.6g}."]), error=True)

@@ -6,16 +6,23 @@ from pathlib import Path
 
 import numpy as np
 
+from .._accuracy.costs import Size
+from .._accuracy.estimate import percent
+from .._accuracy.features import survey
+from .._accuracy.host_solver import HostSystem
+from .._accuracy.study import Study
 from .._case.case import Case
 from .._case.document import CaseError
-from .._case.stepping import choose, chooser_of, plan_run
+from .._case.stepping import chooser_of, in_case_terms, settle
+from .._choosing.content import Content
+from .._choosing.observation import Observation
 from .._choosing.stability import FALLBACKS
 from .._limits import device_memory, format_bytes
 from .._mesh import topology
 from .._mesh.mesh import Mesh
 from .._running.progress import status_line
 from .._space.blocks import factor_bytes
-from .._space.space import space_bytes
+from .._space.space import BYTES_PER_ENTRY, space_bytes
 from .terminal import say, show_table
 
 Rows = Iterator[tuple[str, str]]
@@ -57,7 +64,7 @@ def _mesh_rows(mesh: Mesh) -> Rows:
 
 def _case_rows(case: Case) -> Rows:
     space, t_end = case.space, case.tables.time.end
-    host, chooser = space._host, chooser_of(case, case.problem, t_end or 1.0)
+    host, chooser = space._host, chooser_of(case, space, case.problem, t_end or 1.0)
     yield "unknowns", f"{len(space.points)} in the bulk, {len(space.surface_points)} on the surface"
     kinds = zip(("kinetic", "clamped", "free"), host.boundary, strict=True)
     yield "boundary facets", ", ".join(f"{len(facets)} {kind}" for kind, facets in kinds)
@@ -65,20 +72,49 @@ def _case_rows(case: Case) -> Rows:
         limit = chooser.limit(method)
         text = {0.0: "0: no step is stable", math.inf: "every step"}.get(limit, f"{limit:.4g}")
         yield f"stable step of {method}", text
+    if t_end is not None:
+        yield from _resolution_rows(case, chooser.observation)
     needed: float = space_bytes(
         space.mesh, host.boundary, host.degree, host.surface_refinement, host.surface_degree
     )
     if t_end is not None:
         try:
-            method, dt, _ = choose(case, chooser)
+            setting = settle(case)
         except CaseError as refusal:
             yield "run", f"would be refused: {refusal}"
         else:
-            plan = plan_run(case, method, dt)
-            solver = plan.linear_solver
-            yield "run", f"{plan.grid.last} steps of dt = {dt:.4g} with {method}; solver {solver}"
-            needed += factor_bytes(*host.size, method.factorisations) if solver == "direct" else 0
+            plan, chosen = setting.plan, setting.space
+            steps = f"{plan.grid.last} steps of dt = {plan.grid.dt:.4g} with {plan.method}"
+            yield "run", f"{steps}; solver {plan.linear_solver}"
+            if setting.verified is not None:
+                yield "for the tolerance", f"{chosen}; error {setting.verified}"
+                needed = BYTES_PER_ENTRY * Size.of(chosen.mesh, chosen.degree).entries
+            if plan.linear_solver == "direct":
+                needed += factor_bytes(*chosen._host.size, plan.method.factorisations)
     yield (
         "memory needed",
         f"about {format_bytes(needed)} of {format_bytes(device_memory())}, beside JAX itself",
     )
+
+
+def _resolution_rows(case: Case, observation: Observation) -> Rows:
+    space, activity = case.space.resolving(case.problem, case.t_end), observation.activity
+    for feature in survey(space, case.problem, activity):
+        name, _, text = in_case_terms(feature).partition(" ")
+        resolved = f"resolved: the elements are off by {percent(feature.missed)} of it"
+        yield name, text if feature.doubtful else resolved
+    study = Study(space, case.problem, observation)
+    waves = {"the sources' waves": activity.omega}
+    if not activity.starts_at_rest:
+        waves["the initial values' waves"] = HostSystem(space, case.problem).rayleigh_omega()
+    for name, omega in waves.items():
+        if omega and (crossing := study.dispersion.crossing(1)):
+            nodes = 2 * math.pi * space.degree / (omega * crossing)
+            error = study.dispersion.error(Content.guessed(observation, omega), space.degree)
+            yield (
+                name,
+                (
+                    f"frequency {omega / (2 * math.pi):.3g}, {nodes:.3g} nodes per wavelength; "
+                    f"undamped, they are off by about {percent(error)} over the run"
+                ),
+            )

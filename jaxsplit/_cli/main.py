@@ -1,81 +1,18 @@
-"""The command's arguments, its settings for JAX, and its exit status."""
+"""The command's arguments."""
 
 import argparse
-import errno
-import importlib
-import os
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import jax
-
 from .. import __version__
-from .._errors import InputError, JaxsplitWarning, SimulationError
-from .terminal import say
-
-DONE, FAILED, BAD_INPUT = 0, 1, 2
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = vars(_parser().parse_args(argv))
-    name = arguments.pop("command")
-    command = getattr(importlib.import_module(f".{name}", __package__), name)
-    jax.config.update("jax_enable_x64", True)
-    _keep_compiled_programs()
-    seen = set()
+    from .execution import execute  # only now, since it loads JAX
 
-    def show_once(message: Any, *_: Any) -> None:
-        if str(message) not in seen:
-            seen.add(str(message))
-            say(f"Warning: {message}", error=True)
-
-    with warnings.catch_warnings():
-        warnings.simplefilter("always", JaxsplitWarning)
-        warnings.showwarning = show_once  # type: ignore[assignment]
-        try:
-            command(**arguments)
-        except InputError as error:
-            return _fail(str(error), BAD_INPUT)
-        except SimulationError as error:
-            return _fail(str(error), FAILED)
-        except KeyboardInterrupt:
-            return _fail("Interrupted.", FAILED)
-        except OSError as error:
-            full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-            what = "The disk is full" if full else "A file could not be used"
-            resume = " A checkpoint that was written is intact; continue with --resume."
-            return _fail(
-                f"{what}: {error}. Fix that and try again.{resume * (name == 'run')}", FAILED
-            )
-        except (MemoryError, jax.errors.JaxRuntimeError) as error:
-            if not isinstance(error, MemoryError) and "RESOURCE_EXHAUSTED" not in str(error):
-                raise
-            return _fail('Out of memory. Use a coarser mesh, or the solver "chebyshev".', FAILED)
-    return DONE
-
-
-def _fail(message: str, status: int) -> int:
-    say(f"Error: {message}", error=True)
-    return status
-
-
-def _keep_compiled_programs() -> None:
-    """JAX's persistent cache: in JAXSPLIT_CACHE, or where JAX or the system keeps caches."""
-    chosen = os.environ.get("JAXSPLIT_CACHE") or os.environ.get("JAX_COMPILATION_CACHE_DIR")
-    if chosen == "off":
-        return
-    try:
-        folder = Path(
-            chosen or Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "jaxsplit")
-        )
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    except (OSError, RuntimeError):
-        return  # the cache only saves time
-    if os.access(folder, os.W_OK):
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+    return execute(arguments.pop("command"), arguments)
 
 
 def _parser() -> argparse.ArgumentParser:

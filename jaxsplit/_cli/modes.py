@@ -6,6 +6,7 @@ import numpy as np
 
 from .. import __version__
 from .._case.case import Case
+from .._case.stepping import note_unused_tolerance
 from .._output.files import Folder, replacing, write_json
 from .._output.paraview import ParaViewSeries
 from .._pictures.fields import FieldPicture, add_axes
@@ -21,6 +22,7 @@ def modes(path: Path, out: Path | None, overwrite: bool, count: int) -> None:
     patterns = ["modes.json", "modes.png", *ParaViewSeries.patterns("modes")]
     folder = Folder(out or Path(f"{path.stem}-modes"), patterns)
     folder.require_free(overwrite)
+    note_unused_tolerance(case)
     found = natural_modes(case.space, case.problem, count)
     frequencies, omegas = np.asarray(found.frequency), np.asarray(found.omega)
     rows = ((str(i + 1), f"{frequencies[i]:.8g}", f"{omegas[i]:.8g}") for i in range(count))

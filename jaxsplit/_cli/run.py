@@ -5,16 +5,26 @@ import shutil
 import signal
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from .. import __version__, _limits
+from .._accuracy.estimate import ErrorEstimate, Estimator, percent
+from .._accuracy.features import Feature, survey
 from .._case.case import Case
-from .._case.stepping import choose, chooser_of, method_keys, plan_run
-from .._errors import InputError, SimulationError
-from .._methods import by_name
+from .._case.stepping import (
+    Setting,
+    in_case_terms,
+    method_keys,
+    settle,
+    settle_again,
+)
+from .._choosing.observation import Traces
+from .._errors import InputError, SimulationError, warn
+from .._mesh.simplex import HIGHEST_EQUISPACED
 from .._output.checkpoint import Checkpoint
 from .._output.files import Folder
 from .._output.results import CHECKPOINT, PATTERNS, SUMMARY, Results, sensor_rows
@@ -24,6 +34,8 @@ from .._running.run import Run
 from .terminal import say
 
 _FRAMES = 50
+# An error above this gets a warning.
+_DOUBTFUL = 0.05
 # Between two looks at the clock and at Ctrl-C.
 _PART_SECONDS = 0.5
 
@@ -39,58 +51,116 @@ def run(path: Path, out: Path | None, overwrite: bool, resume: bool) -> None:
 
     with status_line(None) as show:
         show("Choosing the step and compiling")
-        plan, record = _fresh(case) if checkpoint is None else _resumed(case, checkpoint)
+        setting = settle(case) if checkpoint is None else settle_again(case, checkpoint.record)
+        record = _record(case, setting) if checkpoint is None else checkpoint.record
+        features = survey(setting.space, setting.problem, setting.observation.activity)
         if checkpoint is None:
-            _require_disk_space(case, folder, record)
-        stepping = Run(plan, checkpoint and checkpoint.state)
+            _require_disk_space(setting, folder, record)
+        else:
+            say(f"Resuming after step {checkpoint.state.step}.")
+    for feature in features:
+        if feature.doubtful:
+            (say if feature.integrated else warn)(in_case_terms(feature))
     for reason in record["reasons"]:
         say(reason)
     say("{steps} steps of dt = {dt:.6g}; linear solver: {linear_solver}.".format(**record))
 
-    if checkpoint is None:
-        folder.clear()
-    results = Results(folder.path, case, plan, record, checkpoint)
-    try:
-        _march(stepping, results, case.tables.output.checkpoint_seconds)
-    except SimulationError as error:
-        results.write_summary(stepping.step, "failed", error=str(error))
-        kept = folder.move_into("failed")
-        raise SimulationError(f"{error} The steps before that are in '{kept}'.") from None
-    results.write_pictures(stepping.snapshot())
+    with _estimating(case, setting) as judge:
+        with status_line(None) as show:
+            show("Compiling")
+            stepping = Run(setting.plan, checkpoint and checkpoint.state, setting.observation.onset)
+        if checkpoint is None:
+            folder.clear()
+        results = Results(folder.path, case, setting, record, checkpoint)
+        try:
+            _march(stepping, results, case.tables.output.checkpoint_seconds)
+        except SimulationError as error:
+            results.write_summary(stepping.step, "failed", error=str(error))
+            kept = folder.move_into("failed")
+            raise SimulationError(f"{error} The steps before that are in '{kept}'.") from None
+        with status_line(None) as show:
+            show("Estimating the error")
+            estimate = judge(results.observed, features) or _stored_estimate(record)
+
+    record.update(_error_keys(estimate))
+    verdict = f"Estimated error: {estimate}"
+    results.write_pictures(stepping.snapshot(), verdict, not estimate.total <= _DOUBTFUL)
     results.write_summary(stepping.step, "complete")
+    say(verdict + ("." if math.isnan(estimate.total) else f"; {estimate.basis}."))
+    if estimate.total > _DOUBTFUL and case.tables.accuracy.tolerance is None:
+        table = "under [accuracy]" if "accuracy" in case.tables.model_fields_set else "to the case"
+        warn(
+            f"The results are off by about {percent(estimate.total)}. For 1%, add this {table}:\n"
+            + "[accuracy]\n" * (table == "to the case")
+            + "tolerance = 0.01"
+        )
     say(f"Wrote '{folder.path}'. Look at overview.png, or open solution.pvd in ParaView.")
 
 
-def _fresh(case: Case) -> tuple[Plan, dict[str, Any]]:
-    method, dt, reasons = choose(case, chooser_of(case, case.problem, case.t_end))
-    plan, space = plan_run(case, method, dt), case.space
-    return plan, {
+def _record(case: Case, setting: Setting) -> dict[str, Any]:
+    plan, space = setting.plan, setting.space
+    pending = "the run has not ended" if case.tables.accuracy.estimate else "switched off"
+    return {
         "jaxsplit": __version__,
         "case": case.document.path.name,
         "fingerprint": case.fingerprint(),
-        "method": method_keys(method),
-        "reasons": reasons,
+        "method": method_keys(plan.method),
+        "reasons": setting.reasons,
         "linear_solver": plan.linear_solver,
         "t_end": case.t_end,
         "dt": plan.grid.dt,
         "steps": plan.grid.last,
         "every": case.tables.output.every or math.ceil(plan.grid.last / _FRAMES),
         "sample_rate": case.tables.output.sample_rate or _smooth_rate(plan),
+        "degree": space.degree,
+        "refinements": setting.refinements,
+        "integrated": list(space._host.fine_rules),
         "unknowns": {"bulk": len(space.points), "surface": len(space.surface_points)},
         "sensors": case.sensors,
+        **_error_keys(setting.verified or ErrorEstimate.unknown(pending)),
     }
+
+
+def _error_keys(estimate: ErrorEstimate) -> dict[str, Any]:
+    shares = {"total": estimate.total, "mesh": estimate.mesh, "time": estimate.time}
+    return {"error": shares, "error_basis": estimate.basis}
+
+
+def _stored_estimate(record: dict[str, Any]) -> ErrorEstimate:
+    if math.isnan(record.get("error", {}).get("total", math.nan)):
+        return ErrorEstimate.unknown("switched off")
+    return ErrorEstimate(**record["error"], basis=record["error_basis"])
+
+
+@contextmanager
+def _estimating(case: Case, setting: Setting) -> Iterator[Callable[..., ErrorEstimate | None]]:
+    """The better runs are made in a second thread, while this one compiles and steps."""
+    accuracy = case.tables.accuracy
+    if accuracy.tolerance is not None or not accuracy.estimate:
+        yield lambda *_: None
+        return
+    space, problem, observation, plan, *_ = setting
+    estimator = Estimator(
+        space, problem, observation, plan, accuracy.seconds, accuracy.exact_polygon
+    )
+
+    def judge(traces: Traces | None, features: list[Feature]) -> ErrorEstimate:
+        if traces is None:
+            return ErrorEstimate.unknown("the checkpoint holds too little of the run's start")
+        prepared.result()
+        return estimator.judge(traces, features)
+
+    with ThreadPoolExecutor(1) as pool:
+        prepared = pool.submit(estimator.prepare)
+        try:
+            yield judge
+        finally:
+            estimator.study.stop.set()
 
 
 def _smooth_rate(plan: Plan) -> float | None:
     """Enough rows for about 20 a period, where a step of high order may take a whole period."""
     return None if plan.method.order == 2 else 2 * plan.method.order / plan.grid.dt
-
-
-def _resumed(case: Case, checkpoint: Checkpoint) -> tuple[Plan, dict[str, Any]]:
-    record, keys = checkpoint.record, dict(checkpoint.record["method"])
-    method = by_name()[keys.pop("name")](**keys)
-    say(f"Resuming after step {checkpoint.state.step}.")
-    return plan_run(case, method, record["dt"]), record
 
 
 def _checkpoint(case: Case, folder: Folder) -> Checkpoint | None:
@@ -110,16 +180,18 @@ def _checkpoint(case: Case, folder: Folder) -> Checkpoint | None:
     return None
 
 
-def _require_disk_space(case: Case, folder: Folder, record: dict[str, Any]) -> None:
+def _require_disk_space(setting: Setting, folder: Folder, record: dict[str, Any]) -> None:
     frames, steps = record["steps"] // record["every"] + 1, record["steps"]
-    needed = frames * (30 * len(case.space.points) + 2000) + steps * 36
-    needed += sensor_rows(record) * 18 * (len(case.sensors) + 1)
+    pieces = 1 if setting.space.degree <= HIGHEST_EQUISPACED else 2**setting.space.mesh.dim
+    needed = frames * (30 * len(setting.space.points) * pieces + 2000) + steps * 36
+    needed += sensor_rows(record) * 18 * (len(record["sensors"]) + 1)
     free = shutil.disk_usage(folder.nearest_existing()).free
     free += sum(path.stat().st_size for path in folder.results())
     if needed > free:
         raise InputError(
             f"The output needs at least {_limits.format_bytes(needed)}, but the disk has "
-            f"{_limits.format_bytes(free)} free. Raise output.every, lower output.sample_rate, or use --out on another disk."
+            f"{_limits.format_bytes(free)} free. Raise output.every, "
+            "lower output.sample_rate, or use --out on another disk."
         )
 
 

@@ -15,8 +15,8 @@ from .._mesh.simplex import (
     node_coordinates,
     node_numbers,
     number_nodes,
+    piece_corners,
     shape_functions,
-    subcells,
 )
 from .elements import Elements, quadrature_rule
 
@@ -56,7 +56,7 @@ def refined_surface(mesh: Mesh, facets: np.ndarray, pieces: int, degree: int) ->
     points = np.empty((facet_nodes.max() + 1, mesh.dim))
     points[facet_nodes] = facet_points(mesh, facets, _in_facet(dim, pieces, degree))
     points[: len(vertices)] = mesh.points[vertices]
-    local = node_numbers(dim, order, lattice(dim, degree) @ _piece_corners(dim, pieces))
+    local = node_numbers(dim, order, lattice(dim, degree) @ piece_corners(dim, pieces))
     nodes = facet_nodes[:, local].reshape(-1, local.shape[1])
     elements = Elements(points, nodes, degree, dim, np.repeat(facets, len(local)))
     return Surface(elements, facet_nodes, corners, pieces)
@@ -68,7 +68,7 @@ def mortar_matrices(
     """M_λ and B_Γ. Both use one rule on the trace, so that P reproduces what both spaces hold."""
     fine, dim = surface.elements, trace.dim
     barycentric, weights = quadrature_rule(dim, max(trace.degree, fine.degree))
-    in_facet = barycentric @ _piece_corners(dim, surface.pieces) / surface.pieces
+    in_facet = barycentric @ piece_corners(dim, surface.pieces) / surface.pieces
     pieces, facets = len(in_facet), len(trace.nodes)
     measure = trace.metric(in_facet.reshape(-1, dim + 1))[1]
     measure = np.broadcast_to(measure, (facets, pieces * len(weights))).reshape(facets, pieces, -1)
@@ -95,16 +95,12 @@ def interpolation(trace: Elements, surface: Surface) -> scipy.sparse.csr_array:
 
 def _in_facet(dim: int, pieces: int, degree: int) -> np.ndarray:
     """The barycentric coordinates of a cut facet's nodes, in the order of its lattice."""
-    order, corners = pieces * degree, _piece_corners(dim, pieces)
+    order, corners = pieces * degree, piece_corners(dim, pieces)
     coordinates = lattice(dim, order) / order
     if degree > HIGHEST_EQUISPACED:
         numbers = node_numbers(dim, order, lattice(dim, degree) @ corners)
         coordinates[numbers] = node_coordinates(dim, degree) @ corners / pieces
     return coordinates
-
-
-def _piece_corners(dim: int, pieces: int) -> np.ndarray:
-    return lattice(dim, pieces)[subcells(dim, pieces)]
 
 
 def _sum_blocks(

@@ -13,7 +13,7 @@ from jaxtyping import PyTree
 _SHORT = 400
 
 
-def apart(function: Callable[..., jax.Array], x: jax.Array, *others: PyTree) -> jax.Array:
+def apart(function: Callable[..., PyTree], x: jax.Array, *others: PyTree) -> PyTree:
     """`function(x, *others)`, on stored arguments and with a stored result."""
     if x.size < _SHORT:
         return function(x, *others)

@@ -54,3 +54,8 @@ def float_type(dtype: DTypeLike | None = None) -> np.dtype:
             'For a single-precision run instead, call solve with dtype="float32".'
         )
     return chosen
+
+
+def require_concrete(name: str, value: PyTree) -> None:
+    if not is_concrete(value) or not is_concrete(jnp.zeros(())):
+        raise InputError(f"{name} needs concrete values. Call it outside jit, grad and vmap.")

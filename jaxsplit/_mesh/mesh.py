@@ -4,7 +4,7 @@ import copy
 import os
 import warnings
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from jaxtyping import Integer
@@ -53,27 +53,29 @@ class Mesh:
     @classmethod
     def disk(cls, h: float, radius: float = 1.0) -> "Mesh":
         """A disk around the origin, with the boundary `boundary` and longest edge near `h`."""
-        return cls._from(shapes.sphere(2, h, radius))
+        return cls._built(partial(shapes.sphere, 2, radius=radius), h)
 
     @classmethod
     def ball(cls, h: float, radius: float = 1.0) -> "Mesh":
         """A ball around the origin, with the boundary `boundary` and longest edge near `h`."""
-        return cls._from(shapes.sphere(3, h, radius))
+        return cls._built(partial(shapes.sphere, 3, radius=radius), h)
 
     @classmethod
     def annulus(cls, inner_radius: float, outer_radius: float, h: float) -> "Mesh":
         """A ring around the origin, with the boundaries `inner` and `outer`."""
-        return cls._from(shapes.annulus(inner_radius, outer_radius, h))
+        return cls._built(partial(shapes.annulus, inner_radius, outer_radius), h)
 
     @classmethod
     def rectangle(cls, width: float, height: float, h: float) -> "Mesh":
         """[0, width] × [0, height], with the boundaries `left`, `right`, `bottom`, `top`."""
-        return cls._from(shapes.brick({"width": width, "height": height}, h))
+        return cls._built(partial(shapes.brick, {"width": width, "height": height}), h)
 
     @classmethod
     def box(cls, width: float, height: float, depth: float, h: float) -> "Mesh":
         """Like `rectangle`, with `back` at z = 0 and `front` at z = depth."""
-        return cls._from(shapes.brick({"width": width, "height": height, "depth": depth}, h))
+        return cls._built(
+            partial(shapes.brick, {"width": width, "height": height, "depth": depth}), h
+        )
 
     def with_parts(
         self,
@@ -87,6 +89,7 @@ class Mesh:
         or cells, or else an array of indices into `boundary_facets` or `cells`.
         """
         mesh = copy.copy(self)
+        mesh._shape = None
         mesh.boundaries = _extended(self.boundaries, boundaries, self._facet_centres)
         mesh.regions = _extended(self.regions, regions, self._cell_centres)
         return mesh
@@ -116,7 +119,8 @@ class Mesh:
             whole = pieces // 2 ** (self.dim - 1)
             mesh.boundaries, origin = coarse.boundaries.of_pieces(whole), origin[whole]
             mesh.regions = coarse.regions.of_pieces(np.arange(len(mesh.cells)) // 2**self.dim)
-            mesh.notes = self.notes
+            mesh.notes, mesh._shape = self.notes, self._shape
+            mesh._unrefined = self._unrefined or self
         return mesh, origin
 
     @property
@@ -146,6 +150,12 @@ class Mesh:
         )
 
     @classmethod
+    def _built(cls, shape: Callable[[float], MeshSource], h: float) -> "Mesh":
+        mesh = cls._from(shape(h))
+        mesh._shape = shape
+        return mesh
+
+    @classmethod
     def _from(cls, source: MeshSource) -> "Mesh":
         mesh = cls.__new__(cls)
         mesh._load(source)
@@ -162,6 +172,9 @@ class Mesh:
             array.flags.writeable = False
         self._curved_nodes, self._curved_degree = cleaned.curved_nodes, cleaned.curved_degree
         self._project, self._sweep = source.project, source.sweep
+        # Meshes the same body, with the same parts, at another h.
+        self._shape: Callable[[float], MeshSource] | None = None
+        self._unrefined: Mesh | None = None
 
         notes = [*source.notes, *cleaned.notes]
         self.regions = _collect(

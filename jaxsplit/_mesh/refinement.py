@@ -9,7 +9,14 @@ import numpy as np
 
 from . import topology
 from .geometry import facet_nodes, lagrange_points
-from .simplex import equispaced_shape_functions, lattice, node_numbers, number_nodes, subcells
+from .simplex import (
+    equispaced_shape_functions,
+    lattice,
+    node_numbers,
+    number_nodes,
+    piece_corners,
+    subcells,
+)
 
 if TYPE_CHECKING:
     from .mesh import Mesh
@@ -46,14 +53,17 @@ def halved(mesh: Mesh) -> Halves:
 
 # Freudenthal's subdivision joins the middles of the edges 02 and 13. These orders of the corners
 # make that each of a tetrahedron's three diagonals.
-_ORDERS = {2: [(0, 1, 2)], 3: [(0, 1, 2, 3), (0, 2, 1, 3), (0, 1, 3, 2)]}
+_ORDERS: dict[int, list[tuple[int, ...]]] = {
+    2: [(0, 1, 2)],
+    3: [(0, 1, 2, 3), (0, 2, 1, 3), (0, 1, 3, 2)],
+}
 
 
 @cache
 def _cuts(dim: int) -> np.ndarray:
     """(ways, pieces, corners), as nodes of degree 2. Each piece is oriented like the whole."""
     nodes = lattice(dim, 2)
-    pieces = nodes[subcells(dim, 2)]
+    pieces = piece_corners(dim, 2)
     ways = np.array([node_numbers(dim, 2, pieces[..., np.argsort(o)]) for o in _ORDERS[dim]])
     return topology.oriented(nodes[:, 1:], ways.reshape(-1, dim + 1)).reshape(ways.shape)
 

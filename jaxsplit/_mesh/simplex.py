@@ -81,6 +81,11 @@ def subcells(dim: int, degree: int) -> np.ndarray:
     return node_numbers(dim, degree, np.concatenate(pieces))
 
 
+def piece_corners(dim: int, degree: int) -> np.ndarray:
+    """The corners of those simplices, as nodes (cells, dim + 1, dim + 1)."""
+    return lattice(dim, degree)[subcells(dim, degree)]
+
+
 def number_nodes(cells: np.ndarray, degree: int) -> np.ndarray:
     """Global node numbers (cells, nodes). Corners keep their numbers; shared nodes get one."""
     if degree == 1:

@@ -22,6 +22,10 @@ class BackwardMethod(Method[Differences, Prepared]):
     tolerance = 1e-8
 
     @property
+    def phase_error(self) -> float:
+        return 11 / 24
+
+    @property
     def start_steps(self) -> int:
         return 3
 

@@ -37,6 +37,11 @@ class Method(ABC, Generic[State, Prepared]):
         return 2
 
     @property
+    def phase_error(self) -> float:
+        """With θ radians per step, a wave's frequency is off by about this times θ**order."""
+        return 1 / 12
+
+    @property
     def factorisations(self) -> int:
         """The memory of its factors, in real factorisations of the largest system."""
         return 1

@@ -3,6 +3,7 @@
 M xᵢ + τ D (a x)ᵢ + τ² A (a² x)ᵢ = τ (fᵢ − D v − A (z + τ cᵢ v)),   z += τ (v + bᵀa x),   v += bᵀx
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -52,6 +53,10 @@ class Gauss(OneStepMethod[LinearSolve]):
     @property
     def order(self) -> int:
         return 2 * self.stages
+
+    @property
+    def phase_error(self) -> float:
+        return 1 / (math.comb(self.order, self.stages) * math.factorial(self.order + 1))
 
     @property
     def factorisations(self) -> int:

@@ -16,7 +16,7 @@ from .._jaxtools.values import as_array
 from .._linalg.sparse.stencil import Stencil
 from .._problem.problem import PointSource, Problem, SourceFunction
 from .._space.discretisation import Discretisation
-from .._space.geometry import Grid
+from .._space.geometry import FineRule, Grid, on_devices
 from .._types import Array, Vector
 from .pair import Pair
 from .probes import probes
@@ -28,6 +28,7 @@ class Load(NamedTuple):
     bulk: Vector | None = None
     surface: Vector | None = None
     points: Float[jax.Array, " sources"] | None = None
+    between_nodes: Pair | None = None  # the load vectors of what the nodal values miss
 
 
 class Force(Protocol):
@@ -44,6 +45,7 @@ class Force(Protocol):
 
 class Source(eqx.Module):
     function: Traced
+    rule: FineRule | None = None
 
     @property
     def uses_time(self) -> bool:
@@ -55,6 +57,13 @@ class Source(eqx.Module):
 
     def __call__(self, t: jax.Array, grid: Grid, u: Vector) -> jax.Array:
         return grid.without_padding(jax.vmap(self.function, (None, 0, 0))(t, grid.points, u))
+
+    def between_nodes(self, t: jax.Array, u: Vector, nodal: Vector) -> Vector:
+        assert self.rule is not None
+        stencil = self.rule.stencil
+        exact = jax.vmap(self.function, (None, 0, 0))(t, self.rule.points, stencil @ u)
+        missed = (exact - stencil @ nodal) * self.rule.weights
+        return stencil.add_transposed(jnp.zeros_like(u), missed)
 
 
 class PointForces(eqx.Module):
@@ -86,24 +95,30 @@ class Forcing(eqx.Module):
     points: PointForces | None = None
     motions: tuple[Motion, ...] = ()
 
+    def integrated(self, side: str) -> Source | None:
+        """The side's source, if it is integrated between the nodes."""
+        source = getattr(self, side)
+        return source if isinstance(source, Source) and source.rule is not None else None
+
     @property
     def nonlinear(self) -> bool:
         return any(source is not None and source.nonlinear for source in (self.bulk, self.surface))
 
 
 def forcing(host: Discretisation, problem: Problem, dtype: DTypeLike) -> Forcing:
-    def source(name: str, function: SourceFunction | None) -> Source | None:
+    def source(side: str, function: SourceFunction | None) -> Source | None:
         if function is None:
             return None
         shapes = (), (host.mesh.dim,), ()
-        return Source(trace(name, function, "(t, x, u, args)", shapes, dtype, (), (problem.args,)))
+        traced = trace(f"f_{side}", function, "(t, x, u, args)", shapes, dtype, (), (problem.args,))
+        return Source(traced, on_devices(host.fine_rules.get(side), dtype, None, split=False))
 
-    on_surface = source("f_surface", problem.f_surface)
+    on_surface = source("surface", problem.f_surface)
     if on_surface is not None and not len(host.trace_nodes):
         warn("f_surface has no effect: no part of the boundary is kinetic.")
         on_surface = None
     points, motions = _points(host, problem.point_sources, dtype), _motions(host, problem, dtype)
-    return Forcing(source("f_bulk", problem.f_bulk), on_surface, points, motions)
+    return Forcing(source("bulk", problem.f_bulk), on_surface, points, motions)
 
 
 def _points(

@@ -39,11 +39,19 @@ class System(eqx.Module):
 
     def load(self, t: jax.Array, z: Pair) -> Load:
         f = self.forcing
-        return Load(
+        load = Load(
             None if f.bulk is None else f.bulk(t, self.bulk.grid, z.bulk),
             None if f.surface is None else f.surface(t, self.surface.grid, z.surface),
             None if f.points is None else f.points(t),
         )
+
+        def between_nodes(side: str) -> jax.Array:
+            u, source = getattr(z, side), f.integrated(side)
+            return source.between_nodes(t, u, getattr(load, side)) if source else jnp.zeros_like(u)
+
+        if f.integrated("bulk") or f.integrated("surface"):
+            return load._replace(between_nodes=Pair(*map(between_nodes, ("bulk", "surface"))))
+        return load
 
     def apply(
         self,
@@ -64,7 +72,8 @@ class System(eqx.Module):
         bulk = on("bulk")
         if self.forcing.points is not None and load.points is not None:
             bulk = self.forcing.points.stencil.add_transposed(bulk, -load.points)
-        return Pair(bulk, on("surface"))
+        result = Pair(bulk, on("surface"))
+        return result if load.between_nodes is None else result - load.between_nodes
 
     def diagonal(self, weights: Weights) -> Pair:
         return Pair(self.bulk.matrix(weights).diagonal(), self.surface.matrix(weights).diagonal())

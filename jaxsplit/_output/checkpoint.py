@@ -23,7 +23,8 @@ class Checkpoint(NamedTuple):
     def write(self, path: Path) -> None:
         record = np.array(json.dumps(self.record))
         with replacing(path) as temporary, temporary.open("wb") as file:
-            np.savez(file, version=VERSION, record=record, **self.state._asdict(), **self.more)
+            arrays: dict[str, Any] = self.state._asdict() | self.more
+            np.savez(file, version=VERSION, record=record, **arrays)
 
     @classmethod
     def read(cls, path: Path) -> "Checkpoint":

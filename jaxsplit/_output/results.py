@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 
 from .._case.case import Case
+from .._case.stepping import Setting
+from .._choosing.observation import Traces
 from .._pictures import overview
 from .._pictures.fields import write_animation
 from .._pictures.style import save
-from .._running.plan import Plan
-from .._running.resampling import even_count
+from .._running.resampling import Stream, even_count
 from .._running.run import Run
 from .._running.saving import Sample, Snapshot
 from .checkpoint import Checkpoint
@@ -38,20 +39,24 @@ class Results:
         self,
         folder: Path,
         case: Case,
-        plan: Plan,
+        setting: Setting,
         record: dict[str, Any],
         checkpoint: Checkpoint | None,
     ) -> None:
+        plan, self._space, self._observation = setting.plan, setting.space, setting.observation
         self._folder, self._case, self._grid, self.record = folder, case, plan.grid, record
+        self._observed = [np.zeros((0, self._observation.channels))]
         self.every, lengths = record["every"], record.pop("lengths", [None, None])
         self._rate, self._stream = record.get("sample_rate"), Stream(plan)
+        self._observing = checkpoint is None or "observed" in checkpoint.more
         if checkpoint is not None:
             tail = Sample(*(checkpoint.more.get(f"last_{name}") for name in Sample._fields))
             kept = None if tail.energy is None else tail
             self._stream = Stream(plan, int(checkpoint.state.step), kept)
+            self._observed = [checkpoint.more.get("observed", self._observed[0])]
         self._sensors = Series(folder / "sensors.csv", list(case.sensors), lengths[0])
         self._energy = Series(folder / "energy.csv", ["energy"], lengths[1])
-        self._paraview = ParaViewSeries(folder, "solution", case.space)
+        self._paraview = ParaViewSeries(folder, "solution", self._space)
         self._parts = ["bulk", "surface", *(["flux"] if case.save.flux else [])]
 
     def add_samples(self, last_step: int, samples: Sample) -> None:
@@ -59,13 +64,20 @@ class Results:
         t = self._grid.times(np.arange(last_step + 1 - len(samples.energy), last_step + 1))
         self._energy.append(t, samples.energy)
         stretch = self._stream.extended(samples)
+        if self._observing:
+            self._observed.append(self._observation.among(stretch))
         if self._rate is not None:
             t, samples = stretch.evenly(0.0, 1 / self._rate)
         values, plain = samples.sensors, len(self._case.tables.output.sensors)
         assert values is not None
         if samples.sensor_velocity is not None:
             values = np.hstack([values[:, :plain], samples.sensor_velocity[:, plain:]])
-        self._sensors.append(t, values)
+        self._sensors.append(t, values[:, : len(self._case.sensors)])
+
+    @property
+    def observed(self) -> Traces | None:
+        """For the estimate of the error. `None` if a checkpoint did not hold their start."""
+        return np.vstack(self._observed) if self._observing else None
 
     def add_frame(self, step: int, fields: Snapshot) -> None:
         parts = {"bulk": {"u": fields.u, "v": fields.v}, "surface": {"p": fields.p}}
@@ -77,6 +89,8 @@ class Results:
         lengths = [self._sensors.secure(), self._energy.secure()]
         tail = {} if self._stream.tail is None else self._stream.tail._asdict()
         more = {f"last_{name}": values for name, values in tail.items() if values is not None}
+        if (observed := self.observed) is not None:
+            more["observed"] = observed
         record = self.record | {"lengths": lengths}
         Checkpoint(run.stored(), record, more).write(self._folder / CHECKPOINT)
         self.write_summary(run.step, status)
@@ -86,17 +100,20 @@ class Results:
         reached = {"status": status, "t_reached": self._grid.times(np.array(step))}
         write_json(self._folder / SUMMARY, reached | self.record | more)
 
-    def write_pictures(self, last: Snapshot) -> None:
+    def write_pictures(self, last: Snapshot, verdict: str, doubtful: bool) -> None:
         case, grid = self._case, self._grid
         names = list(case.sensors)[: overview.MOST_SENSORS]
         figure = overview.draw(
-            case.space,
+            self._space,
             last.u,
             grid.t_end,
             {name: case.sensors[name] for name in names},
             self._sensors.envelope(sensor_rows(self.record), len(names)),
             self._sensors.first_rows(_SPECTRUM_ROWS, len(names)),
             self._energy.envelope(grid.last + 1, 1),
+        )
+        figure.suptitle(
+            verdict, color="C3" if doubtful else "k", fontweight="bold" if doubtful else None
         )
         with replacing(self._folder / "overview.png") as temporary:
             save(figure, temporary)
@@ -106,7 +123,7 @@ class Results:
             with replacing(self._folder / "animation.gif") as temporary:
                 times = [time for _, time in frames]
                 write_animation(
-                    case.space,
+                    self._space,
                     times,
                     lambda i: self._paraview.read_frame(frames[i][0], "u"),
                     temporary,

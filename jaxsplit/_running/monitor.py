@@ -54,7 +54,10 @@ class BlowUpMonitor(eqx.Module):
         if system.forcing.points is not None:
             mass, stencil = system.diagonal(Weights(mass=1.0)).bulk, system.forcing.points.stencil
             points = (stencil.weights**2 / mass[stencil.indices]).sum(axis=1)
-        weights = Load(response.bulk * unit.bulk, response.surface * unit.surface, points)
+        inverse_mass = jax.tree.map(lambda r, m: r / jnp.where(m > 0, m, 1), response, unit)
+        weights = Load(
+            response.bulk * unit.bulk, response.surface * unit.surface, points, inverse_mass
+        )
         stiffness = system.diagonal(Weights(stiffness=1.0))
         motion = system.diagonal(Weights(1 / dt**2, 1 / dt, 1.0))
         steady = _rate(system, weights, rest, jnp.zeros_like(dt), varying=False)
@@ -119,7 +122,7 @@ def _rate(system: System, weights: Load, rest: Pair, t: jax.Array, varying: bool
     uses_time = (source is None or source.uses_time for source in (forcing.bulk, forcing.surface))
     rates = (
         _weighted_norm(weight, values)
-        for weight, values, varies in zip(weights, load, (*uses_time, True), strict=True)
+        for weight, values, varies in zip(weights, load, (*uses_time, True, True), strict=True)
         if values is not None and varies == varying
     )
     return sum(rates, jnp.zeros_like(t))

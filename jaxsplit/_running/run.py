@@ -1,5 +1,6 @@
 """A run taken in parts, on one factorisation and one compiled loop."""
 
+import math
 from functools import partial
 from typing import NamedTuple
 
@@ -29,9 +30,12 @@ class StoredState(NamedTuple):
 
 
 class Run:
-    """`step` counts the steps handed out so far, which at first lags behind the start-up."""
+    """`step` counts the steps handed out so far, which at first lags behind the start-up.
 
-    def __init__(self, plan: Plan, stored: StoredState | None = None) -> None:
+    Before the time `onset`, the body is known to be at rest, and no steps are computed.
+    """
+
+    def __init__(self, plan: Plan, stored: StoredState | None = None, onset: float = 0.0) -> None:
         earlier = None if stored is None else _restored(plan, stored)
         self.plan, self.grid, self._diagnosis = plan, plan.grid, plan.diagnosis
         small = len(plan.problem.system.bulk.grid.position) < _SMALL
@@ -39,6 +43,7 @@ class Run:
         self._stepper, self._state, self._levels, samples = opened
         self._samples = jax.device_get(samples)
         self.step = self._first = 0 if earlier is None else int(earlier.step)
+        self._resting = math.floor((onset - self.grid.origin) / self.grid.dt) - 1
         self._ahead = int(self._state.step)
         self._diagnosis.raise_if_failed(self._state.budget.failed_at)
 
@@ -64,6 +69,11 @@ class Run:
             self.step += count
             return jax.tree.map(lambda x: x[done : done + count], self._samples)
         count = min(count, LONGEST_PART, self.grid.last - self.step)
+        if self.step < self._resting:
+            count = min(count, self._resting - self.step)
+            self.step += count
+            self._state = self._state._replace(step=jax.device_put(np.int32(self.step)))
+            return jax.tree.map(lambda x: np.zeros((count, *x.shape[1:]), x.dtype), self._samples)
         state, samples = _march(self._stepper, self._state, np.int32(count))
         self._diagnosis.raise_if_failed(state.budget.failed_at)
         samples = jax.tree.map(lambda x: np.asarray(x)[:count], samples)

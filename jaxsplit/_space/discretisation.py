@@ -20,7 +20,7 @@ from .._mesh.mesh import Mesh
 from .._mesh.simplex import number_nodes
 from .assembly import Assembly, node_graph
 from .boundary import Boundary
-from .geometry import Geometry, Mortar, Trace, grid, on_devices, stencil
+from .geometry import FineRule, Geometry, Mortar, Trace, grid, on_devices, stencil
 
 
 class Discretisation:
@@ -32,11 +32,14 @@ class Discretisation:
         surface_refinement: int,
         surface_degree: int,
         devices: jax.sharding.Mesh | None,
+        packed: bool = True,
     ) -> None:
+        """A space that only SciPy will solve on need not be `packed` for fast products."""
         self.mesh, self.boundary, self.devices = mesh, boundary, devices
         self.degree, self.surface_refinement = degree, surface_refinement
         self.surface_degree = surface_degree
         self.locator = Locator(mesh)
+        self.fine_rules: dict[str, FineRule] = {}  # by side
         self.cache: dict[Any, Any] = {}
 
         nodes = number_nodes(mesh.cells, degree)
@@ -45,7 +48,7 @@ class Discretisation:
         graph = node_graph(elements)
         owner = partition(graph, 1 if devices is None else devices.size)
         clamped = np.unique(self.facet_nodes[boundary.clamped])
-        layout = Layout(graph, owner, devices, mesh._sweep if degree == 1 else None, nodes)
+        layout = Layout(graph, owner, devices, mesh._sweep if degree == 1 else None, nodes, packed)
         self.bulk = Assembly(elements, layout, clamped)
 
         self.trace_nodes, local = topology.compact(self.facet_nodes[boundary.kinetic])

@@ -7,12 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
+from jaxtyping import Float
 
 from .._jaxtools.arrays import add_at, take
 from .._linalg.sparse.layout import Layout
 from .._linalg.sparse.matrix import Matrix
 from .._linalg.sparse.pattern import AXIS, Pattern, Structure
 from .._linalg.sparse.stencil import Stencil
+from .._types import Array
 from .assembly import Assembly
 
 
@@ -87,6 +89,14 @@ class Mortar(eqx.Module):
     mixed: Stencil  # B_Γ
     mixed_transposed: Stencil
     interpolation: Stencil  # from the trace to the surface
+
+
+class FineRule(eqx.Module):
+    """Quadrature points in the cells where a source has more detail than the nodes can hold."""
+
+    points: Float[Array, "points dim"]
+    weights: Float[Array, " points"]
+    stencil: Stencil  # from a device vector to the points
 
 
 class Geometry(eqx.Module):

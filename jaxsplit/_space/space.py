@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -17,9 +18,12 @@ from .boundary import Boundary, split_boundary
 from .discretisation import Discretisation
 from .geometry import Geometry
 
+if TYPE_CHECKING:
+    from .._problem.problem import Problem
+
 HIGHEST_DEGREE = {2: 8, 3: 5}
 # Per entry of an element matrix, at the peak of assembly and a run.
-_BYTES_PER_ENTRY = 70
+BYTES_PER_ENTRY = 70
 
 
 @jax.tree_util.register_pytree_node_class
@@ -55,6 +59,14 @@ class Space:
     def trace_points(self) -> np.ndarray:
         """The bulk's points on the kinetic surface, where the flux is given: (n_trace, dim)."""
         return _read_only(self._host.trace.elements.points)
+
+    def resolving(self, problem: "Problem", t_end: float) -> "Space":
+        """The same space, which also integrates the problem's sources between the nodes where
+        they have detail finer than the mesh, such as a small tip. Resolved sources stay nodal.
+        """
+        from .._accuracy.features import with_sources_integrated  # a later layer
+
+        return with_sources_integrated(self, problem, t_end)
 
     def __repr__(self) -> str:
         return (
@@ -121,7 +133,7 @@ def space_bytes(
     surface_cells = len(boundary.kinetic) * 2 ** (refinement * (mesh.dim - 1))
     entries = len(mesh.cells) * math.comb(degree + mesh.dim, degree) ** 2
     entries += 3 * surface_cells * math.comb(surface_degree + mesh.dim - 1, surface_degree) ** 2
-    return entries * _BYTES_PER_ENTRY
+    return entries * BYTES_PER_ENTRY
 
 
 def device_grid(devices: Sequence[jax.Device] | None) -> jax.sharding.Mesh | None:

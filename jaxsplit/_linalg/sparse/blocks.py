@@ -8,7 +8,6 @@ import operator
 from collections.abc import Sequence
 from functools import reduce
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Integer
@@ -16,13 +15,12 @@ from jaxtyping import Integer
 from ..._jaxtools.arrays import add_at, einsum, take
 from ..._jaxtools.barrier import apart
 from ..._types import Array
-from .pattern import Pattern, Structure, scaled
+from .pattern import Pattern, scaled
 
 
 class BlockPattern(Pattern):
     cells: Integer[Array, "cells nodes"]
     diagonal_slots: Integer[Array, " rows"]
-    structure: Structure = eqx.field(static=True)
 
     def diagonal(self, values: jax.Array) -> jax.Array:
         return take(values, self.diagonal_slots)

@@ -30,7 +30,8 @@ class Layout:
     """The device layout of a structurally symmetric `graph` that includes its diagonal.
 
     `order` is an order of the unknowns that packs well, if one is known. `cells` (cells, nodes)
-    are the elements that the graph comes from.
+    are the elements that the graph comes from. Unless it is `packed`, they are stored as
+    blocks at any degree, which is quick to plan.
 
     Attributes:
         position: Per unknown, its index in a device vector.
@@ -46,12 +47,14 @@ class Layout:
         devices: jax.sharding.Mesh | None = None,
         order: np.ndarray | None = None,
         cells: np.ndarray | None = None,
+        packed: bool = True,
     ) -> None:
         graph.sort_indices()
         self.graph, count = graph, graph.shape[0]
         self.parts = 1 if devices is None else devices.size
         self.owner = np.zeros(count, int) if owner is None else owner
-        if devices is None and cells is not None and len(cells) and cells.shape[1] >= _DENSE_CELL:
+        dense = cells is not None and len(cells) and (cells.shape[1] >= _DENSE_CELL or not packed)
+        if devices is None and cells is not None and dense:
             self._in_blocks(cells)
         else:
             self._in_windows(devices, order)
@@ -67,7 +70,7 @@ class Layout:
         diagonal = self.slots_of(self.position, self.position)
         structure = Structure(1, ((count, 0),), (), None)
         self.pattern: Pattern = BlockPattern(
-            cells.astype(np.uint32), diagonal.astype(np.uint32), structure
+            structure, cells.astype(np.uint32), diagonal.astype(np.uint32)
         )
 
     def _in_windows(self, devices: jax.sharding.Mesh | None, order: np.ndarray | None) -> None:
@@ -107,7 +110,7 @@ class Layout:
         windows = np.pad(windows, [(0, 0), (0, 1)]).ravel()
         structure = Structure(strip, groups, exchanges, devices)
         self.pattern = WindowPattern(
-            windows, overflow[0].ravel(), overflow[1].ravel(), send, structure
+            structure, windows, overflow[0].ravel(), overflow[1].ravel(), send
         )
 
     def entries(self) -> tuple[np.ndarray, np.ndarray]:

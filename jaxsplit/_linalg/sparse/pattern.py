@@ -95,7 +95,7 @@ class Pattern(eqx.Module):
     They are unsigned, which halves the instructions that XLA spends on keeping them in bounds.
     """
 
-    structure: eqx.AbstractVar[Structure]
+    structure: Structure = eqx.field(static=True)
 
     @abstractmethod
     def diagonal(self, values: jax.Array) -> jax.Array: ...

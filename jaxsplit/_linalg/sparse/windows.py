@@ -4,14 +4,13 @@ import operator
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 
 from ..._jaxtools.arrays import take
 from ..._jaxtools.barrier import apart
 from ..._types import Array, Count
-from .pattern import AXIS, MOST_UNROLLED, Group, Pattern, Structure, scaled
+from .pattern import AXIS, MOST_UNROLLED, Group, Pattern, scaled
 
 _LOOP_WIDTH = 12
 # Separate sums of this many terms do not wait for each other.
@@ -23,7 +22,6 @@ class WindowPattern(Pattern):
     overflow_rows: Array
     overflow_columns: Array
     send: Array
-    structure: Structure = eqx.field(static=True)
 
     def diagonal(self, values: jax.Array) -> jax.Array:
         return self.structure.on_each_device(lambda v: v[: self.structure.rows])(values)

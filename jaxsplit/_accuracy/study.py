@@ -1,0 +1,264 @@
+"""One problem on several spaces: its traces on each, and a reference that is better than them."""
+
+import dataclasses
+import math
+import threading
+from collections.abc import Mapping, Sequence
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import PyTree
+
+from .._choosing.content import Content, largest
+from .._choosing.observation import Observation, Traces
+from .._choosing.planning import make_plan
+from .._errors import SimulationError
+from .._fem.locate import interpolation_weights
+from .._limits import device_memory
+from .._mesh.mesh import Mesh
+from .._methods.base import Method
+from .._methods.crank_nicolson import CrankNicolson
+from .._methods.gauss import Gauss
+from .._operators.materials import NAMES
+from .._operators.pair import Pair
+from .._problem.problem import Coefficient, Coefficients, InitialValue, Problem
+from .._running.grid import TimeGrid
+from .._space.boundary import Boundary, split_boundary
+from .._space.discretisation import Discretisation
+from .._space.space import HIGHEST_DEGREE, Space
+from .costs import Dispersion, Size
+from .features import resolving
+from .host_solver import HostSystem
+
+_ATTEMPTS = 6
+
+
+class Variant(NamedTuple):
+    """A space, and the problem with any values per cell, facet or node carried over to it."""
+
+    space: Space
+    problem: Problem
+
+    @property
+    def size(self) -> Size:
+        return Size.of(self.space.mesh, self.space.degree)
+
+
+class Trial(NamedTuple):
+    traces: Traces
+    method: Method
+    dt: float
+
+
+class Study:
+    """`content` is what the best traces so far say of the waves. `seconds` are those left."""
+
+    def __init__(self, space: Space, problem: Problem, observation: Observation) -> None:
+        self.base, self.observation, self.seconds = Variant(space, problem), observation, math.inf
+        self.dispersion = Dispersion(space.mesh, observation.discrete.materials.bulk)
+        self.content, self.stop = Content.guessed(observation), threading.Event()
+        self._guessed, self._host = True, space._host
+
+    def learn(self, traces: Traces) -> None:
+        self.content, self._guessed = Content.of(self.observation, traces), not traces.any()
+
+    def variant(
+        self,
+        degree: int,
+        halvings: int,
+        accuracy: float,
+        surface_degree: int | None = None,
+        packed: bool = False,
+    ) -> Variant:
+        """On the same mesh, or on a refinement of it."""
+        host, (mesh, origin) = self._host, self._host.mesh._refined(halvings)
+        boundary = Boundary(*(np.flatnonzero(np.isin(origin, part)) for part in host.boundary))
+        wholes = Pair(np.arange(len(mesh.cells)) // 2 ** (mesh.dim * halvings), origin)
+        surface_degree = surface_degree or max(1, degree + host.surface_degree - host.degree)
+        options = host.surface_refinement, surface_degree, host.devices if packed else None, packed
+        space = Space(Discretisation(mesh, boundary, degree, *options))
+        return self._resolving(space, _carried_over(self.base, space, wholes), accuracy)
+
+    def time_step(self, method: Method, accuracy: float) -> float:
+        observation, stages = self.observation, method.order // 2
+        dt = self.content.step_for(method, accuracy, (observation.t_end - observation.onset) / 4)
+        return observation.activity.resolving_step(dt, stages, self.content.mean_omega, accuracy)
+
+    def cheapest(
+        self, size: Size, accuracy: float, methods: Sequence[Method] = ()
+    ) -> tuple[float, Method]:
+        """The seconds that a run to this accuracy in time takes, and with which method."""
+        span = self.observation.t_end - self.observation.onset
+        options = [
+            (
+                self._seconds(
+                    size, method, span / self.content.step_for(method, accuracy, span / 4)
+                )[0],
+                method,
+            )
+            for method in methods or (Gauss(4), Gauss(6), Gauss(8), CrankNicolson())
+            if size.bytes(method) < device_memory()
+        ]
+        return min(options, key=lambda option: option[0], default=(math.inf, CrankNicolson()))
+
+    def run(
+        self,
+        variant: Variant,
+        method: Method,
+        dt: float,
+        accuracy: float,
+        system: HostSystem | None = None,
+    ) -> Traces | None:
+        """`None` if it would take longer than there is time for."""
+        observation = self.observation
+        seconds, in_scipy = self._seconds(
+            variant.size, method, (observation.t_end - observation.onset) / dt
+        )
+        if seconds > self.seconds:
+            return None
+        self.seconds -= seconds
+        if isinstance(method, Gauss) and in_scipy:
+            return (system or HostSystem(*variant)).run(
+                observation, method.stages, dt, accuracy, self.stop
+            )
+        grid = TimeGrid.spanning(0.0, observation.t_end, dt)
+        return observation.of_run(
+            make_plan(*variant, grid, method, observation.save, interpolated=True), self.stop
+        )
+
+    def settled(
+        self, variant: Variant, accuracy: float, methods: Sequence[Method] = ()
+    ) -> Trial | None:
+        """A run whose error in time is below `accuracy`, by the waves that it shows itself."""
+        system, longest = cache(lambda: HostSystem(*variant)), math.inf
+        if self._guessed and not self.observation.activity.starts_at_rest:
+            self.content = Content.guessed(
+                self.observation, max(self.observation.activity.omega, system().rayleigh_omega())
+            )
+        for _ in range(_ATTEMPTS):
+            seconds, method = self.cheapest(variant.size, accuracy, methods)
+            if seconds > self.seconds:
+                return None
+            dt = min(longest, self.time_step(method, accuracy))
+            try:
+                traces = self.run(
+                    variant, method, dt, accuracy, system() if isinstance(method, Gauss) else None
+                )
+            except SimulationError:
+                longest = dt / 3
+                continue
+            if traces is None:
+                return None
+            self.learn(traces)
+            if self.content.time_error(method, dt) <= 2 * accuracy:
+                return Trial(traces, method, dt)
+            accuracy *= 0.8
+        return None
+
+    def remeshed(self, accuracy: float, within: float) -> tuple[Traces, float] | None:
+        """Traces of a built-in shape on a coarse mesh of high degree, and their own error.
+
+        That is often far cheaper than one more degree on the mesh in hand. `None` if the problem
+        is tied to its mesh, or if it takes more than `within` seconds for two degrees to agree.
+        """
+        mesh, top = self._host.mesh, HIGHEST_DEGREE[self._host.mesh.dim]
+        if mesh._shape is None or (names := self._boundary_names()) is None or _is_tied(self.base):
+            return None
+        h = np.ptp(mesh.points, axis=0).max() / 3
+        while h > mesh.h:
+            h = largest(
+                lambda h: (
+                    self.dispersion.error(self.content, top - 1, math.log2(mesh.h / h)) <= accuracy
+                ),
+                h,
+            )
+            coarse = Mesh._from(mesh._shape(h))
+            needed = sum(self.cheapest(Size.of(coarse, d), accuracy / 2)[0] for d in (top - 1, top))
+            if needed > min(within, self.seconds):
+                return None
+            boundary, trials = split_boundary(coarse, *names), []
+            for degree in (top - 1, top):
+                space = Space(Discretisation(coarse, boundary, degree, 0, degree, None, False))
+                variant = self._resolving(space, self.base.problem, accuracy)
+                if (trial := self.settled(variant, accuracy / (2 + len(trials)))) is None:
+                    return None
+                trials.append(trial.traces)
+            if (doubt := self.observation.error(*trials)) <= 1.5 * accuracy:
+                return trials[1], doubt / 2
+            h, within = h / 1.5, within - needed
+        return None
+
+    def _seconds(self, size: Size, method: Method, steps: float) -> tuple[float, bool]:
+        """Also whether SciPy is quicker than compiling."""
+        steps *= 3 if self.observation.discrete.system.forcing.nonlinear else 1
+        compiled = size.compiling() + size.stepping(method, steps)
+        in_scipy = size.stepping(method, steps, True) if isinstance(method, Gauss) else math.inf
+        return size.assembling() + min(compiled, in_scipy), in_scipy <= compiled
+
+    def _resolving(self, space: Space, problem: Problem, accuracy: float) -> Variant:
+        activity = self.observation.activity
+        return Variant(resolving(space, problem, activity, accuracy, accuracy / 10), problem)
+
+    def _boundary_names(self) -> list[list[str]] | None:
+        """The clamped and the free parts by name, if they are whole named parts."""
+        host, named = self._host, self._host.mesh.boundaries
+        parts = host.boundary.clamped, host.boundary.free
+        names = [[name for name in named if np.isin(named[name], part).all()] for part in parts]
+        whole = all(
+            sum(len(named[n]) for n in own) == len(part)
+            for own, part in zip(names, parts, strict=True)
+        )
+        return names if whole and host.matching else None
+
+
+def _is_array(value: object) -> bool:
+    return (
+        value is not None
+        and not callable(value)
+        and not isinstance(value, Mapping)
+        and np.ndim(value) > 0
+    )  # type: ignore[arg-type]
+
+
+def _is_tied(variant: Variant) -> bool:
+    """Whether the problem holds values per cell, facet or node."""
+    problem = variant.problem
+    values = [getattr(side, name) for side in (problem.bulk, problem.surface) for name in NAMES]
+    values += [part for value in values if isinstance(value, Mapping) for part in value.values()]
+    return any(map(_is_array, [*values, problem.u0, problem.v0]))
+
+
+def _carried_over(base: Variant, space: Space, wholes: Pair) -> Problem:
+    """`wholes` says which cell and which facet of `base` each of `space` is a piece of."""
+
+    def by_item(value: Coefficient, whole: np.ndarray) -> PyTree:
+        if isinstance(value, Mapping):
+            return {name: by_item(part, whole) for name, part in value.items()}
+        return np.asarray(value)[whole] if _is_array(value) else value
+
+    def side(name: str) -> Coefficients:
+        given = getattr(base.problem, name)
+        return dataclasses.replace(
+            given, **{n: by_item(getattr(given, n), getattr(wholes, name)) for n in NAMES}
+        )
+
+    def by_node(value: InitialValue) -> InitialValue:
+        if not _is_array(value):
+            return value
+        old, new = base.space._host.bulk.elements, space._host.bulk.elements
+        cells = np.empty(len(new.points), int)
+        cells[new.nodes] = wholes.bulk[:, None]
+        weights = interpolation_weights(
+            old.points[old.nodes[cells, None]], old.degree, new.points, np
+        )[1]
+        return (weights * np.asarray(value)[old.nodes[cells]]).sum(axis=1)
+
+    problem = base.problem
+    return dataclasses.replace(
+        problem,
+        bulk=side("bulk"),
+        surface=side("surface"),
+        u0=by_node(problem.u0),
+        v0=by_node(problem.v0),
+    )

@@ -1,0 +1,145 @@
+"""When and where the forces of a problem act, found by sampling them."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+
+import jax
+import numpy as np
+import scipy.fft
+from jax.typing import DTypeLike
+from scipy.interpolate import CubicSpline
+
+from .._fem.elements import Elements
+from .._jaxtools.functions import Traced
+from .._mesh import topology
+from .._methods.collocation import tableau
+from .._operators.binding import DiscreteProblem
+from .._operators.forcing import Source
+from .._space.discretisation import Discretisation
+from .._types import Array
+
+_TIMES = 2**16
+# Pairs of a time and a place are tried at random, to find a source that is both small and brief.
+_PAIRS, _STRONGEST, _OTHERS = 2**18, 6, 6
+_CHUNK = 2**14
+
+
+class Activity:
+    """`signals` (times, signals) are the forces at the times `t`, each at most 1 in size."""
+
+    def __init__(self, host: Discretisation, discrete: DiscreteProblem, t_end: float) -> None:
+        forcing, self.t_end = discrete.system.forcing, t_end
+        self.t, self.peak_times = np.linspace(0, t_end, _TIMES), dict[str, np.ndarray]()
+        self.dtype, groups = discrete.system.dtype, []
+        if (points := forcing.points) is not None:
+            forces = [sampled(signal, self.dtype, self.t) for signal in points.signals]
+            groups.append(np.column_stack(forces) * np.asarray(points.amplitudes))
+        for side in ("bulk", "surface"):
+            if (source := getattr(forcing, side)) is not None:
+                groups.append(self._scanned(side, source, getattr(host, side).elements))
+        for motion in forcing.motions:
+            places = np.asarray(motion.points.bulk)
+            groups.append(self._at(motion.function, places[:: -(-len(places) // _OTHERS)]))
+        groups = [group / size for group in groups if (size := np.abs(group).max(initial=0))]
+        self.signals = np.hstack([np.zeros((_TIMES, 0)), *groups])
+        self.starts_at_rest = not any(np.any(x) for x in jax.tree.leaves(discrete.initial))
+        self._sure = forcing.bulk is None and forcing.surface is None and not forcing.motions
+
+    @property
+    def beginning(self) -> float:
+        """When the body starts to move, as far as the samples show."""
+        acting = (np.abs(self.signals) > 1e-16).any(axis=1)
+        return float(self.t[max(0, acting.argmax() - 2)]) if self.starts_at_rest else 0.0
+
+    @property
+    def onset(self) -> float:
+        """A time up to which nothing moves. Samples can miss a source that is spread in space."""
+        return self.beginning if self._sure else 0.0
+
+    @cached_property
+    def spectrum(self) -> tuple[np.ndarray, np.ndarray]:
+        """Angular frequencies, and the power of the signals' variation."""
+        # Mirrored, so that the ends make no jump.
+        power = (scipy.fft.dct(self.signals - self.signals[:1], axis=0)[1:] ** 2).sum(axis=1)
+        return np.pi / self.t_end * np.arange(1, _TIMES), power
+
+    @property
+    def omega(self) -> float:
+        """Nine tenths of the forces' variation in time lie below this angular frequency."""
+        omegas, total = self.spectrum[0], np.cumsum(self.spectrum[1])
+        return float(omegas[np.searchsorted(total, 0.9 * total[-1])]) if total[-1] > 1e-12 else 0.0
+
+    def resolving_step(self, dt: float, stages: int, omega: float, accuracy: float) -> float:
+        """A step of at most `dt` at which Gauss's rule gets the impulses on a wave right.
+
+        This sees a brief second strike, and a jump, which hardly show in a spectrum.
+        """
+        if not self.signals.size:
+            return dt
+        nodes, weights = tableau(stages)[:2]
+        kick = self.signals * np.exp(1j * omega * self.t)[:, None]
+        forces, accuracy = CubicSpline(self.t, kick), max(accuracy, 1e-9)
+        impulses = forces.antiderivative()
+        size = np.abs(impulses(self.t[::8])).max()
+        while (steps := math.ceil((self.t_end - self.onset) / dt)) < _TIMES / 4:
+            # Several grids, since one alone can hit a jump by luck.
+            worst = 0.0
+            for count in (steps, steps + 1):
+                ends, step = np.linspace(self.onset, self.t_end, count + 1, retstep=True)
+                summed = np.cumsum(step * weights @ forces(ends[:-1, None] + step * nodes), axis=0)
+                worst = max(worst, np.abs(summed - impulses(ends[1:])).max())
+            if worst <= accuracy * size:
+                break
+            dt *= 0.8
+        return dt
+
+    def _scanned(self, side: str, source: Source, elements: Elements) -> np.ndarray:
+        """The source's signals where it is strongest, and at some other places."""
+        if not source.uses_time:
+            self.peak_times[side] = np.zeros(1)
+            return np.zeros((_TIMES, 0))
+        rng = np.random.default_rng(0)
+        t, x = self.t_end * rng.random(_PAIRS), random_points(elements, _PAIRS, rng)
+        sizes = np.abs(sampled(source.function, self.dtype, t, x, np.zeros(1)))
+        # The strongest of each stretch of time, so that a second strike elsewhere is seen too.
+        stretch = (t / self.t_end * _STRONGEST).astype(int)
+        strongest = [np.where(stretch == k, sizes, -1).argmax() for k in range(_STRONGEST)]
+        signals = self._at(source.function, x[[*strongest, *range(_OTHERS)]], np.zeros(1))
+        self.peak_times[side] = np.unique(self.t[np.abs(signals[:, :_STRONGEST]).argmax(axis=0)])
+        return signals
+
+    def _at(self, function: Traced, places: np.ndarray, *state: np.ndarray) -> np.ndarray:
+        return np.column_stack(
+            [sampled(function, self.dtype, self.t, x[None], *state) for x in places]
+        )
+
+
+def random_points(elements: Elements, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Evenly spread over the straight cells, with each cell's share of them."""
+    corners = elements.points[elements.nodes[:, : elements.dim + 1]]
+    edges = corners[:, 1:] - corners[:, :1]
+    ends = np.cumsum(np.sqrt(topology.determinant(edges @ np.swapaxes(edges, 1, 2))))
+    cells = np.searchsorted(ends, (np.arange(count) + rng.random(count)) / count * ends[-1])
+    weights = rng.dirichlet(np.ones(elements.dim + 1), count)
+    return np.einsum("pk,pkd->pd", weights, corners[rng.permutation(cells)])
+
+
+def sampled(function: Callable[..., Array], dtype: DTypeLike, *arguments: np.ndarray) -> np.ndarray:
+    """A function's values for arguments that broadcast along their first axis; 0 if not finite.
+
+    They are taken in chunks of one size, so that it is compiled once.
+    """
+    count, chunks = max(map(len, arguments)), []
+    for start in range(0, count, _CHUNK):
+        rows = np.arange(start, start + _CHUNK)
+        chunks.append(
+            _chunk(function, *(x.take(rows, 0, mode="clip").astype(dtype) for x in arguments))
+        )
+    values = np.concatenate(chunks)[:count].astype(float)
+    return np.where(np.isfinite(values), values, 0)
+
+
+@jax.jit
+def _chunk(function: Callable[..., Array], *arguments: Array) -> jax.Array:
+    return jax.vmap(lambda *each: function(*each))(*arguments)

@@ -1,0 +1,108 @@
+"""What an error is measured on: the sensors' traces, or else the field at scattered points."""
+
+import dataclasses
+import math
+import threading
+from typing import TypeAlias
+
+import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import Float
+
+from .._operators.binding import DiscreteProblem, bind
+from .._problem.problem import Problem
+from .._running.plan import Plan
+from .._running.resampling import Stream, Stretch
+from .._running.run import LONGEST_PART, Run
+from .._running.saving import Sample, Save
+from .._space.discretisation import Discretisation
+from .._space.space import Space
+from .activity import Activity, random_points
+
+Traces: TypeAlias = Float[np.ndarray, "times channels"]
+
+_PROBES = 400
+_FEWEST_STEPS, _STEPS_PER_PERIOD = 32, 20
+_FEWEST_TIMES, _MOST_NUMBERS = 2048, 2**22
+# A sensor that reads less than this share of the loudest is measured against that share.
+_SILENT = 0.02
+
+
+class Observation:
+    """Traces at evenly spaced times, from the onset to the end.
+
+    `save` is what a run must record for them. They are `complete` if their spacing is finer than
+    any wave that the mesh or the sources can make.
+    """
+
+    def __init__(
+        self, space: Space, problem: Problem, t_end: float, save: Save, dtype: DTypeLike
+    ) -> None:
+        host, self.discrete = space._host, bind(space, problem, dtype)
+        self.activity, self.t_end = Activity(host, self.discrete, t_end), t_end
+        self.natural_step = natural_step(host, self.discrete, self.activity)
+        self.of_field = save.sensors is None or not np.size(save.sensors)
+        if self.of_field:
+            probes = random_points(host.bulk.elements, _PROBES, np.random.default_rng(0))
+            save = dataclasses.replace(save, sensors=probes, sensor_velocity=False)
+        self.save = dataclasses.replace(save, times=None)
+        self.positions = np.asarray(save.sensors, float)
+        self.channels = len(self.positions) * (1 + bool(save.sensor_velocity))
+        self.onset = self.activity.onset
+        wanted = max(_FEWEST_TIMES, math.ceil((t_end - self.onset) / (2 * self.natural_step)))
+        count = min(wanted, max(_FEWEST_TIMES, _MOST_NUMBERS // self.channels))
+        self.t, self.complete = np.linspace(self.onset, t_end, count), count == wanted
+
+    def among(self, stretch: Stretch) -> Traces:
+        """The rows that a stretch of a run gives."""
+        return self.traces(
+            stretch.evenly(self.onset, (self.t_end - self.onset) / (len(self.t) - 1))[1]
+        )
+
+    def traces(self, samples: Sample) -> Traces:
+        z, v = samples.sensors, samples.sensor_velocity
+        return np.hstack(
+            [np.asarray(x, float) for x in (z, v)[: 1 + bool(self.save.sensor_velocity)]]
+        )
+
+    def of_run(self, plan: Plan, stop: threading.Event | None = None) -> Traces:
+        """Takes a plan's steps. If it ends early, so do the traces."""
+        run, stream = Run(plan, onset=self.onset), Stream(plan)
+        rows = [self.among(stream.extended(run.first_sample()))]
+        while run.step < plan.grid.last:
+            if stop is not None and stop.is_set():
+                raise KeyboardInterrupt
+            rows.append(self.among(stream.extended(run.advance(LONGEST_PART))))
+        return np.vstack(rows)
+
+    def error(self, traces: Traces, reference: Traces) -> float:
+        """NaN if both are silent."""
+        if not reference.any():
+            return 1.0 if traces.any() else math.nan
+        size = np.abs(reference).max()
+        squares, misses = (reference / size) ** 2, ((traces - reference) / size) ** 2
+        if self.of_field:
+            return math.sqrt(misses.sum(axis=1).max() / squares.sum(axis=1).max())
+        return self.worst(misses.sum(axis=0), squares.sum(axis=0))
+
+    def worst(self, misses: np.ndarray, squares: np.ndarray) -> float:
+        """The error, from each channel's sums of squares over time."""
+        if self.of_field:
+            return math.sqrt(misses.sum() / squares.sum())
+        by_kind = squares.reshape(-1, len(self.positions))
+        sizes = np.maximum(by_kind, _SILENT**2 * by_kind.max(axis=1, keepdims=True)).ravel()
+        return math.sqrt(np.max(misses / np.maximum(sizes, 1e-300)))
+
+
+def natural_step(host: Discretisation, discrete: DiscreteProblem, activity: Activity) -> float:
+    """Half the time a wave takes from node to node, or less if the sources are faster."""
+    limits = [activity.t_end / _FEWEST_STEPS]
+    sides = [(discrete.materials.bulk, host.degree)]
+    if host.surface.free.any():
+        sides.append((discrete.materials.surface, host.surface_degree * 2**host.surface_refinement))
+    for material, pieces in sides:
+        if speed := math.sqrt(np.max(material.beta / material.rho)):
+            limits.append(host.mesh.h / (2 * pieces * speed))
+    if activity.omega:
+        limits.append(2 * math.pi / (_STEPS_PER_PERIOD * activity.omega))
+    return min(limits)
