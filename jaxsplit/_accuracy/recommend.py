@@ -175,7 +175,9 @@ class _Search:
         study.seconds = self.seconds
         activity = self.observation.activity
         first = Variant(resolving(*study.base, activity, RESOLVED, 0.01), study.base.problem)
-        if study.settled(first, 0.1) is None:
+        # Its own error would pass for waves of high frequency, so it is made well if that is cheap.
+        fine = _REFERENCE_SHARE * tolerance
+        if study.settled(first, fine if study.cheapest(first.size, fine)[0] < 0.7 else 0.1) is None:
             raise InputError(
                 f"A first trial run failed, or would take over {self.seconds:g} s. Check that the sources stay finite, or use a coarser mesh."
             )

@@ -113,7 +113,7 @@ class Study:
         """`None` if it would take longer than there is time for."""
         observation = self.observation
         seconds, in_scipy = self._seconds(
-            variant.size, method, (observation.t_end - observation.onset) / dt
+            variant.size, method, (observation.t_end - observation.onset) / dt, system is None
         )
         if seconds > self.seconds:
             return None
@@ -165,7 +165,7 @@ class Study:
         mesh, top = self._host.mesh, HIGHEST_DEGREE[self._host.mesh.dim]
         if mesh._shape is None or (names := self._boundary_names()) is None or _is_tied(self.base):
             return None
-        h = np.ptp(mesh.points, axis=0).max() / 3
+        h = np.ptp(mesh.points, axis=0).max() / (3 if mesh._project else 1.5)
         while h > mesh.h:
             h = largest(
                 lambda h: (
@@ -189,10 +189,12 @@ class Study:
             h, within = h / 1.5, within - needed
         return None
 
-    def _seconds(self, size: Size, method: Method, steps: float) -> tuple[float, bool]:
-        """Also whether SciPy is quicker than compiling."""
+    def _seconds(
+        self, size: Size, method: Method, steps: float, kept: bool = False
+    ) -> tuple[float, bool]:
+        """Also whether SciPy is quicker than compiling, which a run that is `kept` needs anyway."""
         steps *= 3 if self.observation.discrete.system.forcing.nonlinear else 1
-        compiled = size.compiling() + size.stepping(method, steps)
+        compiled = size.compiling() * (0.25 if kept else 1) + size.stepping(method, steps)
         in_scipy = size.stepping(method, steps, True) if isinstance(method, Gauss) else math.inf
         return size.assembling() + min(compiled, in_scipy), in_scipy <= compiled
 

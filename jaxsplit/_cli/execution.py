@@ -10,6 +10,7 @@ from typing import Any
 import jax
 
 from .._errors import InputError, JaxsplitWarning, SimulationError
+from .._jaxtools.executables import keep_in
 from .terminal import say
 
 DONE, FAILED, BAD_INPUT = 0, 1, 2
@@ -59,6 +60,7 @@ def _fail(message: str, status: int) -> int:
 def _keep_compiled_programs() -> None:
     """JAX's persistent cache: in JAXSPLIT_CACHE, or where JAX or the system keeps caches."""
     chosen = os.environ.get("JAXSPLIT_CACHE") or os.environ.get("JAX_COMPILATION_CACHE_DIR")
+    keep_in(None)
     if chosen == "off":
         return
     try:
@@ -71,3 +73,4 @@ def _keep_compiled_programs() -> None:
     if os.access(folder, os.W_OK):
         jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+        keep_in(folder)

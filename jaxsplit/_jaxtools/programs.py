@@ -1,6 +1,8 @@
 """Jaxprs that compare by structure, so that `jit` recognises a function traced afresh."""
 
+import hashlib
 from collections.abc import Callable, Hashable
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -18,6 +20,13 @@ class Program:
         # Where the structure hides code, such as a custom derivative, rely on identity as jit does.
         leaves, tree = jax.tree.flatten(function)
         self._identity = (tree, list(filter(callable, leaves))) if opaque else None
+
+    @cached_property
+    def digest(self) -> str | None:
+        """The same in every process; `None` if the structure does not say all."""
+        text = repr(self._structure)
+        readable = self._identity is None and " at 0x" not in text
+        return hashlib.sha256(text.encode()).hexdigest() if readable else None
 
     def __hash__(self) -> int:
         return self._hash

@@ -32,6 +32,10 @@ class Method(ABC, Generic[State, Prepared]):
     # Whether an iterative solver can take its systems at all.
     iterates: ClassVar[bool] = True
 
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        jax.tree_util.register_static(cls)  # so that it can be an argument of a compiled function
+
     @property
     def order(self) -> int:
         return 2

@@ -29,7 +29,7 @@ class TimeGrid(NamedTuple):
     def spanning(cls, t_start: float, t_end: float, dt: float) -> "TimeGrid":
         """Equal steps of at most `dt`."""
         steps = count_steps(t_end - t_start, dt)
-        return cls(t_start, (t_end - t_start) / steps, 0, steps, t_end)
+        return cls(float(t_start), float(t_end - t_start) / steps, 0, steps, float(t_end))
 
     def times(self, steps: np.ndarray) -> np.ndarray:
         """On the host, with the end exactly as it was asked for."""

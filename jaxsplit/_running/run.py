@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from .._jaxtools.executables import kept
 from .._operators.pair import Fields, Pair
 from .._types import Count
 from .monitor import EnergyBudget
@@ -121,16 +122,16 @@ def _open(plan: Plan, earlier: RunState | None) -> tuple[Stepper, RunState, Fiel
     return stepper, state, levels, jax.lax.map(stepper.sample, levels)
 
 
-_open_optimised = jax.jit(_open)
-_open_unoptimised = jax.jit(_open, compiler_options={"xla_backend_optimization_level": 0})
+_open_optimised = kept(_open)
+_open_unoptimised = kept(_open, compiler_options={"xla_backend_optimization_level": 0})
 
 
-@jax.jit
+@kept
 def _march(stepper: Stepper, state: RunState, count: jax.Array) -> tuple[RunState, Sample]:
     return stepper.march(state, jax.numpy.int32(0), count, LONGEST_PART)
 
 
-@jax.jit
+@kept
 def _snapshot(
     stepper: Stepper, state: RunState, levels: Fields, level: jax.Array, step: Count
 ) -> Snapshot:

@@ -1,0 +1,211 @@
+"""The stated error against the true one.  python benchmarks/stated_error.py [WORD ...]
+
+Words select the cases whose names hold them. A case marked * has no exact solution, and is
+compared with a run of much higher order instead.
+"""
+
+import dataclasses
+import sys
+import warnings
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from common import print_machine, print_table
+from exact_cases import FOLDER, exact_traces, worst_error
+from modes import BULK_DELTA, SURFACE_DELTA, SURFACE_KAPPA, Modes
+
+import jaxsplit as js
+from jaxsplit._case.case import Case
+from jaxsplit._choosing.chooser import Chooser
+from jaxsplit._experiments.exact import manufactured
+
+CN, SENSORS = js.CrankNicolson(), [[0.3, 0.1], [-0.2, -0.6]]
+
+
+def from_file(name, degree=1, method=None, dt=None, t_end=None, polygon=False, **changes):
+    case = Case(FOLDER / f"{name}.toml")
+    mesh = js.Mesh(case.mesh.points, case.mesh.cells) if polygon else case.mesh
+    t_end, problem = t_end or case.t_end, dataclasses.replace(case.problem, **changes)
+    space = js.discretize(mesh, degree, neumann=case.tables.boundary.neumann)
+    return (
+        space.resolving(problem, t_end),
+        problem,
+        t_end,
+        method,
+        dt,
+        case.save,
+        exact_traces(name),
+    )
+
+
+def strike(width, delay):
+    return js.PointSource([0.06, 0.0], js.GaussianPulse(width, delay), 20.0)
+
+
+def lab(t, kinds):
+    names = (
+        (FOLDER / "lab.csv").read_text().split("\nt,")[-1].removeprefix("t,").split()[0].split(",")
+    )
+    columns = [names.index(f"{sensor}_{kind}") for kind in kinds for sensor in ("a", "b", "rim")]
+    return exact_traces("lab")(t)[:, columns]
+
+
+def second_strike():
+    *setting, _ = from_file(
+        "drum", t_end=0.08, point_sources=[strike(5e-4, 3e-3), strike(3e-4, 0.0518)]
+    )
+    return *setting, lambda t: lab(t, "u") + exact_traces("drum", 0.05)(t)
+
+
+def velocities():
+    *setting, save, _ = from_file("drum", t_end=0.05, point_sources=[strike(5e-4, 3e-3)])
+    return *setting, dataclasses.replace(save, sensor_velocity=True), partial(lab, kinds="uv")
+
+
+def small_tip_at_nodes():
+    space, *rest = from_file("small-tip", dt=2e-5)
+    return js.discretize(space.mesh), *rest
+
+
+def modes(dim, h, degree, method, dt, sensors=True):
+    exact, space = (
+        Modes(dim),
+        js.discretize((js.Mesh.disk if dim == 2 else js.Mesh.ball)(h), degree),
+    )
+    problem = js.Problem(
+        bulk=js.Coefficients(delta=BULK_DELTA),
+        surface=js.Coefficients(delta=SURFACE_DELTA, kappa=SURFACE_KAPPA),
+        u0=exact.at(space.points),
+        v0=exact.at(space.points, derivative=1),
+    )
+    if not sensors:
+        return space, problem, 4.0, method, dt, js.Save(), exact
+    save = js.Save(sensors=exact.probes[:4])
+    return (
+        space,
+        problem,
+        4.0,
+        method,
+        dt,
+        save,
+        lambda t: np.array([exact.at(save.sensors, s) for s in t]),
+    )
+
+
+def made_up(u, h, t_end, dt, **options):
+    problem = manufactured(u, **options)
+
+    def exact(t):
+        return jax.vmap(lambda t: jax.vmap(partial(u, t))(jnp.array(SENSORS)))(t)
+
+    return js.discretize(js.Mesh.disk(h)), problem, t_end, CN, dt, js.Save(sensors=SENSORS), exact
+
+
+def wave(t, x):
+    return jnp.cos(4 * t + 0.3) * jnp.sin(2 * x[0] + 3 * x[1] + 0.5)
+
+
+def bump(x):
+    return jnp.exp(-12 * ((x[0] - 0.4) ** 2 + (x[1] - 0.4) ** 2))
+
+
+def against_better(mesh, degree, problem, t_end, dt, sensors, halvings=0, **boundary):
+    def exact(t):
+        space = js.discretize(mesh.refined(halvings), 6, **boundary)
+        save = js.Save(sensors=sensors, times=t)
+        return js.solve(space, problem, t_end, t_end / 150, method=js.Gauss(), save=save).sensors
+
+    space = js.discretize(mesh, degree, **boundary)
+    return space, problem, t_end, CN, dt, js.Save(sensors=sensors), exact
+
+
+def l_shape():
+    square = js.Mesh.rectangle(2, 2, 0.36)
+    kept = (square.points[square.cells].mean(axis=1) < 1).any(axis=1)
+    mesh, sensors = js.Mesh(square.points, square.cells[kept]), [[1.5, 0.5], [0.3, 1.6]]
+    return against_better(
+        mesh, 3, js.Problem(u0=bump), 5.0, 0.004, sensors, 2, neumann=lambda x: x[1] > 0
+    )
+
+
+RAMP = js.Problem(
+    bulk=js.Coefficients(alpha=1.0),
+    surface=js.Coefficients(kappa=5.0),
+    f_bulk=lambda t, x, u, args: bump(x) * jnp.minimum(t / 30, 1) ** 2,
+)
+GROWING = js.Problem(u0=lambda x: 0.01 * bump(x), f_bulk=lambda t, x, u, args: 6 * (u - u**3))
+SHAKEN = js.Problem(
+    bulk=js.Coefficients(beta=lambda x: 1 + 0.5 * x[0]),
+    motion=lambda t, x, args: js.ToneBurst(1.5)(t) * jnp.cos(x[1]),
+)
+CASES = {
+    "drum": partial(from_file, "drum"),
+    "drum, degree 2, Crank–Nicolson": partial(from_file, "drum", 2, CN, 1e-5, 0.1),
+    "drum, degree 2, Gauss": partial(from_file, "drum", 2, js.Gauss(), 5e-4),
+    "drum, as a polygon": partial(from_file, "drum", polygon=True, t_end=0.05),
+    "drum, as a polygon of degree 2": partial(from_file, "drum", 2, js.Gauss(), 4e-4, polygon=True),
+    "drum, velocities": velocities,
+    "drum, a second, sharper strike": second_strike,
+    "late strike": partial(from_file, "late-strike"),
+    "small tip": partial(from_file, "small-tip"),
+    "small tip, not integrated": small_tip_at_nodes,
+    "steel": partial(from_file, "steel"),
+    "steel, degree 3, Gauss": partial(from_file, "steel", 3, js.Gauss()),
+    "air": partial(from_file, "air"),
+    "disk modes, degree 3, BDF₂": partial(modes, 2, 0.12, 3, js.BDF2(), 0.002),
+    "disk modes, degree 8, Gauss": partial(modes, 2, 0.36, 8, js.Gauss(6), 0.1),
+    "disk modes, field": partial(modes, 2, 0.1, 2, CN, 0.002, sensors=False),
+    "disk modes, 70k nodes": partial(modes, 2, 0.0095, 1, js.Splitting(), 0.002),
+    "ball modes, degree 3, Gauss": partial(modes, 3, 0.66, 3, js.Gauss(), 0.2),
+    "ball modes, 30k nodes": partial(modes, 3, 0.1, 1, CN, 0.02),
+    "forced wave with u − u³": partial(made_up, wave, 0.1, 5.0, 0.01, reaction=lambda u: u - u**3),
+    "slow ramp *": partial(against_better, js.Mesh.disk(0.15), 1, RAMP, 40.0, 0.2, SENSORS),
+    "growth by u − u³ *": partial(
+        against_better, js.Mesh.disk(0.2), 1, GROWING, 5.0, 0.01, SENSORS
+    ),
+    "shaken, graded ring *": partial(
+        against_better,
+        js.Mesh.annulus(0.25, 1, 0.15),
+        2,
+        SHAKEN,
+        5.0,
+        0.004,
+        SENSORS,
+        dirichlet="inner",
+    ),
+    "L-shape, degree 3 *": l_shape,
+}
+
+
+def errors(space, problem, t_end, method, dt, save, exact):
+    """Stated and true. Where the method or the step is open, it is what the command would take."""
+    chooser = Chooser(space, problem, t_end, method, save, None, float)
+    if method is None or dt is None:
+        method, dt, _ = chooser.choose(dt)
+    stated = js.estimate_error(space, problem, t_end, dt, method=method, save=save)
+    seen = chooser.observation
+    traces = seen.of_run(chooser.plan(method, dt))
+    if save.sensors is not None:
+        return stated, worst_error(traces, np.asarray(exact(seen.t)))
+    true = np.array([exact.at(seen.positions, t) for t in seen.t[::8]])
+    return stated, np.linalg.norm(traces[::8] - true, axis=1).max() / np.linalg.norm(
+        true, axis=1
+    ).max()
+
+
+if __name__ == "__main__":
+    print_machine()
+    warnings.simplefilter("ignore", js.JaxsplitWarning)
+    rows, worst = [], 1.0
+    for name, case in CASES.items():
+        if not sys.argv[1:] or any(word in name for word in sys.argv[1:]):
+            stated, true = errors(*case())
+            ratio = stated.total / true
+            if min(stated.total, true) < 0.3:
+                worst = max(worst, ratio, 1 / ratio)
+            rows.append([name, f"{stated.total:.2g}", f"{true:.2g}", f"{ratio:.2f}", stated.basis])
+            print(*rows[-1], stated, file=sys.stderr)
+    print_table(["Case", "Stated", "True", "Ratio", "Basis"], rows)
+    print(f"The worst ratio is {worst:.2f}, leaving out cases where both exceed 30%.")
