@@ -10,9 +10,10 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from .._choosing.observation import Observation, Traces
-from .._choosing.planning import require_method
+from .._choosing.planning import make_plan, require_method
 from .._choosing.stability import MARGIN, Stability
 from .._errors import InputError, SimulationError, positive_number, require_type
+from .._jaxtools.executables import compiles_ahead
 from .._jaxtools.values import float_type, require_concrete
 from .._limits import device_memory, format_bytes
 from .._linalg.options import Chebyshev, LinearSolver
@@ -22,6 +23,7 @@ from .._methods.crank_nicolson import CrankNicolson
 from .._methods.gauss import MOST_IN_FLOAT32, MOST_STAGES, Gauss
 from .._problem.problem import Problem
 from .._running.grid import TimeGrid, count_steps
+from .._running.run import compile_ahead
 from .._running.saving import LAST_FIELDS, Save
 from .._space.space import HIGHEST_DEGREE, Space, discretize
 from .._types import Part
@@ -291,14 +293,26 @@ class _Search:
             )
             return None
 
+        method = self._cheapest(variant.size, tolerance)[1]
+        if (
+            compiles_ahead()
+            and not method.iterates
+            and self._predicted(candidate) < 0.8 * tolerance
+        ):
+            # The command will need the programs. A factorising plan is the same at any step.
+            grid = TimeGrid.spanning(0.0, self.observation.t_end, self.observation.t_end)
+            compile_ahead(
+                make_plan(*variant, grid, method, self.observation.save, interpolated=True)
+            )
         reference, doubt, basis = self._reference(candidate)
         polygon, in_time = study.content.error(self.drift), None
-        method = self._cheapest(variant.size, tolerance)[1]
         dt = self.fixed.dt or study.time_step(method, _TIME_SHARE * tolerance)
         for _ in range(4):
             dt = self._stable(variant, method, dt)
             try:
-                traces = study.run(variant, method, dt, _REFERENCE_SHARE * tolerance)
+                traces = study.run(
+                    variant, method, dt, _REFERENCE_SHARE * tolerance, compiled=ahead
+                )
             except SimulationError:
                 if self.fixed.dt:
                     raise

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import PyTree
+from threadpoolctl import threadpool_limits
 
 from .._choosing.content import Content, largest
 from .._choosing.observation import Observation, Traces
@@ -76,7 +77,12 @@ class Study:
         boundary = Boundary(*(np.flatnonzero(np.isin(origin, part)) for part in host.boundary))
         wholes = Pair(np.arange(len(mesh.cells)) // 2 ** (mesh.dim * halvings), origin)
         surface_degree = surface_degree or max(1, degree + host.surface_degree - host.degree)
-        options = host.surface_refinement, surface_degree, host.devices if packed else None, packed
+        options = (
+            host.surface_refinement,
+            surface_degree,
+            host.devices if packed else None,
+            packed,
+        )
         space = Space(Discretisation(mesh, boundary, degree, *options))
         return self._resolving(space, _carried_over(self.base, space, wholes), accuracy)
 
@@ -109,19 +115,22 @@ class Study:
         dt: float,
         accuracy: float,
         system: HostSystem | None = None,
+        compiled: bool = False,
     ) -> Traces | None:
-        """`None` if it would take longer than there is time for."""
+        """`None` if it would take longer than there is time for. It may be `compiled` already."""
         observation = self.observation
         seconds, in_scipy = self._seconds(
-            variant.size, method, (observation.t_end - observation.onset) / dt, system is None
+            variant.size, method, (observation.t_end - observation.onset) / dt
         )
         if seconds > self.seconds:
             return None
         self.seconds -= seconds
-        if isinstance(method, Gauss) and in_scipy:
-            return (system or HostSystem(*variant)).run(
-                observation, method.stages, dt, accuracy, self.stop
-            )
+        if isinstance(method, Gauss) and in_scipy and not compiled:
+            # BLAS's threads gain nothing on these sizes, and spin while XLA wants the cores.
+            with threadpool_limits(1, "blas"):
+                return (system or HostSystem(*variant)).run(
+                    observation, method.stages, dt, accuracy, self.stop
+                )
         grid = TimeGrid.spanning(0.0, observation.t_end, dt)
         return observation.of_run(
             make_plan(*variant, grid, method, observation.save, interpolated=True), self.stop
@@ -189,12 +198,10 @@ class Study:
             h, within = h / 1.5, within - needed
         return None
 
-    def _seconds(
-        self, size: Size, method: Method, steps: float, kept: bool = False
-    ) -> tuple[float, bool]:
-        """Also whether SciPy is quicker than compiling, which a run that is `kept` needs anyway."""
+    def _seconds(self, size: Size, method: Method, steps: float) -> tuple[float, bool]:
+        """Also whether SciPy is quicker than compiling."""
         steps *= 3 if self.observation.discrete.system.forcing.nonlinear else 1
-        compiled = size.compiling() * (0.25 if kept else 1) + size.stepping(method, steps)
+        compiled = size.compiling() + size.stepping(method, steps)
         in_scipy = size.stepping(method, steps, True) if isinstance(method, Gauss) else math.inf
         return size.assembling() + min(compiled, in_scipy), in_scipy <= compiled
 

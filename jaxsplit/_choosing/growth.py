@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from .._jaxtools.executables import kept
+from .._jaxtools.executables import Kept
 from .._linalg import vectors
 from .._methods.base import Method
 from .._operators.binding import DiscreteProblem
@@ -52,7 +52,7 @@ def _restoring_slopes(discrete: DiscreteProblem) -> Pair:
     return jax.tree.map(lambda s: jnp.where(jnp.isfinite(s) & (s < 0), s, 0), slopes)
 
 
-@kept
+@Kept
 def grows(
     method: Method, system: System, inverter: Inverter, dt: jax.Array, steps: Count
 ) -> jax.Array:

@@ -25,7 +25,7 @@ _PROBES = 400
 _FEWEST_STEPS, _STEPS_PER_PERIOD = 32, 20
 _FEWEST_TIMES, _MOST_NUMBERS = 2048, 2**22
 # A sensor that reads less than this share of the loudest is measured against that share.
-_SILENT = 0.02
+_SILENT = 0.01
 
 
 class Observation:

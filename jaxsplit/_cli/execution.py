@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+from threadpoolctl import threadpool_limits
 
 from .._errors import InputError, JaxsplitWarning, SimulationError
 from .._jaxtools.executables import keep_in
@@ -27,7 +28,8 @@ def execute(name: str, arguments: dict[str, Any]) -> int:
             seen.add(str(message))
             say(f"Warning: {message}", error=True)
 
-    with warnings.catch_warnings():
+    # BLAS's idle threads would spin on the cores that compile and step.
+    with warnings.catch_warnings(), threadpool_limits(1, "blas"):
         warnings.simplefilter("always", JaxsplitWarning)
         warnings.showwarning = show_once  # type: ignore[assignment]
         try:

@@ -31,6 +31,7 @@ def draw(
     axes = figure.add_subplot(rows, 2, 2, title="Energy", xlabel="t")
     axes.plot(*energy.T, color="k")
     axes.set_ylim(0, 1.08 * energy[:, 1].max() or 1)
+    axes.locator_params(axis="x", nbins=5)
     if sensors:
         for position in sensors.values():
             field.plot(*np.transpose([position]), "o", markeredgecolor="k", zorder=10)

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from .._jaxtools.executables import kept
+from .._jaxtools.executables import Kept, compiles_ahead
 from .._operators.pair import Fields, Pair
 from .._types import Count
 from .monitor import EnergyBudget
@@ -39,8 +39,8 @@ class Run:
     def __init__(self, plan: Plan, stored: StoredState | None = None, onset: float = 0.0) -> None:
         earlier = None if stored is None else _restored(plan, stored)
         self.plan, self.grid, self._diagnosis = plan, plan.grid, plan.diagnosis
-        small = len(plan.problem.system.bulk.grid.position) < _SMALL
-        opened = (_open_unoptimised if small else _open_optimised)(plan, earlier)
+        compile_ahead(plan, earlier)
+        opened = _opener(plan)(plan, earlier)
         self._stepper, self._state, self._levels, samples = opened
         self._samples = jax.device_get(samples)
         self.step = self._first = 0 if earlier is None else int(earlier.step)
@@ -97,6 +97,19 @@ class Run:
         return jax.device_get(_snapshot(*arguments))
 
 
+def compile_ahead(plan: Plan, earlier: RunState | None = None) -> None:
+    """In the command, all the programs of a run are compiled at once, in the background."""
+    if compiles_ahead():
+        stepper, state, levels, _ = _opener(plan).start(plan, earlier)
+        _march.start(stepper, state, np.int32(0))
+        _snapshot.start(stepper, state, levels, np.int32(0), np.int32(0))
+
+
+def _opener(plan: Plan) -> Kept:
+    small = len(plan.problem.system.bulk.grid.position) < _SMALL
+    return _open_unoptimised if small else _open_optimised
+
+
 def _positions(plan: Plan) -> Pair:
     system = plan.problem.system
     return Pair(system.bulk.grid.position, system.surface.grid.position)
@@ -122,16 +135,16 @@ def _open(plan: Plan, earlier: RunState | None) -> tuple[Stepper, RunState, Fiel
     return stepper, state, levels, jax.lax.map(stepper.sample, levels)
 
 
-_open_optimised = kept(_open)
-_open_unoptimised = kept(_open, compiler_options={"xla_backend_optimization_level": 0})
+_open_optimised = Kept(_open)
+_open_unoptimised = Kept(_open, compiler_options={"xla_backend_optimization_level": 0})
 
 
-@kept
+@Kept
 def _march(stepper: Stepper, state: RunState, count: jax.Array) -> tuple[RunState, Sample]:
     return stepper.march(state, jax.numpy.int32(0), count, LONGEST_PART)
 
 
-@kept
+@Kept
 def _snapshot(
     stepper: Stepper, state: RunState, levels: Fields, level: jax.Array, step: Count
 ) -> Snapshot:
