@@ -8,5 +8,7 @@ Physical Surface("patch") = {2};
 Physical Surface("skin") = {3};
 Physical Curve("rim") = CombinedBoundary{ Surface{2, 3}; };
 
-Mesh.MeshSizeMin = 0.05;
-Mesh.MeshSizeMax = 0.05;
+Mesh.MeshSizeMin = 0.15;
+Mesh.MeshSizeMax = 0.15;
+Mesh.ElementOrder = 3;  // curved cells, which elements of a higher degree follow
+Mesh.HighOrderOptimize = 1;

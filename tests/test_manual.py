@@ -28,14 +28,18 @@ def test_the_readme_example():
 @pytest.mark.slow
 def test_getting_started(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    assert run_python_blocks(ROOT / "docs" / "getting-started.md")["later"].t[-1] == 6
+    names = run_python_blocks(ROOT / "docs" / "getting-started.md")
+    assert names["later"].t[-1] == 6
+    assert names["error"].total < 0.02
     assert (tmp_path / "wave.gif").exists()
 
 
 def test_the_drum(tmp_path):
     status, output = command("run", ROOT / "examples" / "drum.toml", "--out", tmp_path)
     assert status == 0, output
-    assert record(tmp_path / "summary.json")["method"] == {"name": "splitting"}
+    summary = record(tmp_path / "summary.json")
+    assert summary["method"] == {"name": "splitting"}
+    assert summary["error"]["total"] < 0.02
     energy = table(tmp_path / "energy.csv")[:, 1]
     assert 0 < energy[-1] < 0.7 * energy[0]
 

@@ -65,7 +65,7 @@ def test_modes(tmp_path):
 
 
 def test_inspect_describes_a_mesh():
-    status, output = command("inspect", EXAMPLES / "drum.msh")
+    status, output = command("inspect", ROOT / "benchmarks" / "first-drum" / "drum.msh")
     assert status == 0
     assert all(word in output for word in ("1575", "quality", "rim", "patch"))
 

@@ -10,14 +10,14 @@ import jax
 import numpy as np
 
 from .._choosing.activity import Activity, sampled
-from .._errors import InputError, positive_number
+from .._errors import InputError, positive_number, warn
 from .._fem.elements import Elements, quadrature_rule
 from .._jaxtools.functions import trace
 from .._jaxtools.values import require_concrete
 from .._linalg.sparse.stencil import Stencil
 from .._mesh import topology
 from .._mesh.simplex import piece_corners, shape_functions
-from .._operators.binding import bind
+from .._operators.binding import DiscreteProblem, bind
 from .._operators.forcing import forcing
 from .._operators.materials import NAMES
 from .._problem.problem import OfPlace, Problem
@@ -28,6 +28,8 @@ from .._space.space import Space
 
 # Input counts as resolved while the elements miss less than this share of it.
 RESOLVED = 0.25
+# With more than this missed, a source has lost or doubled its force.
+_LOST = 0.5
 _SAMPLES, _MOST_POINTS, _FURTHER_TIMES = 2**18, 60_000, 48
 
 Field = Callable[[np.ndarray], np.ndarray]  # points (m, dim) → values (m,)
@@ -111,6 +113,22 @@ def survey(space: Space, problem: Problem, activity: Activity) -> list[Feature]:
             feature = samples(side).feature(f"f_{side}", _missed(samples(side), fields))
             found.append(feature._replace(integrated=side in host.fine_rules))
     return found
+
+
+def warn_of_missed_sources(
+    space: Space, problem: Problem, discrete: DiscreteProblem, t_end: float
+) -> None:
+    """Once for each function on each space, since sampling it takes a moment."""
+    host, activity = space._host, cache(lambda: Activity(space._host, discrete, t_end))
+    for side in ("bulk", "surface"):
+        source = getattr(discrete.system.forcing, side)
+        if source is None or source.rule is not None or not source.function.program.needs(1):
+            continue
+        if (key := ("sampled", side, source.function.program)) not in host.cache:
+            host.cache[key], samples = True, _Samples(getattr(host, side).elements)
+            fields = _source_fields(host, problem, side, activity().peak_times[side])
+            if (feature := samples.feature(f"f_{side}", _missed(samples, fields))).missed > _LOST:
+                warn(str(feature))
 
 
 def with_sources_integrated(space: Space, problem: Problem, t_end: float) -> Space:

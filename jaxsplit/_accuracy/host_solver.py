@@ -4,8 +4,11 @@ Compiling a run for a new space takes longer than most of these take in all.
 """
 
 import math
+import operator
 import threading
 from collections.abc import Callable, Iterable
+from functools import reduce
+from typing import Any
 
 import jax
 import numpy as np
@@ -127,7 +130,7 @@ class HostSystem:
                 residual -= self.M @ known / dt + self.D @ known @ a.T + self.A @ known @ reach
             for _ in range(_MOST_ITERATIONS):
                 loads = (load(times[step], places + x @ reach) for load in self._evaluators)
-                before, x = x, solve(sum(loads, residual))
+                before, x = x, solve(reduce(operator.add, loads, residual))
                 change = np.abs(x - before).max() if self._forcing.nonlinear else 0
                 if not change > max(1e-12, accuracy / 10) * np.abs(x).max():
                     break
@@ -144,7 +147,7 @@ class HostSystem:
         places = (observation.t - grid.origin) / dt
         return observation.traces(resampled(Gauss(stages), samples, grid.last, dt, places, np))
 
-    def _both(self, values: Iterable[np.ndarray]) -> scipy.sparse.csr_array:
+    def _both(self, values: Iterable[Any]) -> scipy.sparse.csr_array:
         blocks = [part.layout.to_scipy(x) for part, x in zip(self._parts, values, strict=True)]
         matrix = scipy.sparse.block_diag(blocks, "csr")
         matrix.eliminate_zeros()

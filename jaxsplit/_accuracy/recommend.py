@@ -172,7 +172,8 @@ class _Search:
             raise self._refusal(finest, f"round-off in {self.fixed.dtype}")
         if not self.observation.complete:
             raise InputError(
-                "The run is too long for its error to be verified. Ask for an earlier end, and keep the settings that it gets."
+                "The run is too long for its error to be verified. Ask for an earlier end, "
+                "and keep the settings that it gets."
             )
         study.seconds = self.seconds
         activity = self.observation.activity
@@ -181,7 +182,8 @@ class _Search:
         fine = _REFERENCE_SHARE * tolerance
         if study.settled(first, fine if study.cheapest(first.size, fine)[0] < 0.7 else 0.1) is None:
             raise InputError(
-                f"A first trial run failed, or would take over {self.seconds:g} s. Check that the sources stay finite, or use a coarser mesh."
+                f"A first trial run failed, or would take over {self.seconds:g} s. Check that "
+                "the sources stay finite, or use a coarser mesh."
             )
         for _ in range(_ATTEMPTS):
             study.seconds = 3 * self.seconds
@@ -192,7 +194,10 @@ class _Search:
     def _next(self) -> _Candidate:
         study, fixed = self.study, self.fixed
         if (polygon := study.content.error(self.drift)) > 0.8 * self.tolerance:
-            limit = "a polygon that only approximates a curve. Mesh the body with curved elements or finer facets, or set exact_polygon if it really has flat facets"
+            limit = (
+                "a polygon that only approximates a curve. Mesh the body with curved elements or "
+                "finer facets, or set exact_polygon if it really has flat facets"
+            )
             raise self._refusal(1.3 * polygon, limit)
         timed = (
             0.0
@@ -228,7 +233,10 @@ class _Search:
         reachable = min([next(errors, math.inf), *self.failures.values()])
         limit = f"the memory, {format_bytes(device_memory())}"
         if costs and min(costs)[0] < math.inf:
-            limit = f"the time: it would take about {min(costs)[0]:.2g} s, and seconds is {self.seconds:g}"
+            limit = (
+                f"the time: it would take about {min(costs)[0]:.2g} s, and seconds is "
+                f"{self.seconds:g}"
+            )
         raise self._refusal(
             1.3 * reachable,
             f"{self._slow_convergence()}, and with that {limit}" if self._slow() else limit,
@@ -294,11 +302,8 @@ class _Search:
             return None
 
         method = self._cheapest(variant.size, tolerance)[1]
-        if (
-            compiles_ahead()
-            and not method.iterates
-            and self._predicted(candidate) < 0.8 * tolerance
-        ):
+        ahead = compiles_ahead() and not method.iterates and self.fixed.dtype == np.float64
+        if ahead := ahead and self._predicted(candidate) < 0.8 * tolerance:
             # The command will need the programs. A factorising plan is the same at any step.
             grid = TimeGrid.spanning(0.0, self.observation.t_end, self.observation.t_end)
             compile_ahead(
@@ -323,7 +328,8 @@ class _Search:
             measured = error(traces, reference)
             if math.isnan(measured):
                 raise InputError(
-                    "No tolerance can be verified: nothing moves where it is measured. Check the sources and the end time."
+                    "No tolerance can be verified: nothing moves where it is measured. Check "
+                    "the sources and the end time."
                 )
             time = min(study.content.time_error(method, dt), tolerance)
             mesh = (
@@ -404,7 +410,10 @@ class _Search:
             return f"the detail of {self.unresolved.name}. Use a mesh that is fine there"
         if (corner := sharp_corner(self.study.base.space._host)) is not None:
             place = ", ".join(f"{x:.3g}" for x in corner)
-            return f"a re-entrant corner or a clamp's end, near ({place}), towards which the mesh should be graded"
+            return (
+                f"a re-entrant corner or a clamp's end, near ({place}), towards which the mesh "
+                "should be graded"
+            )
         return "input that is not smooth, such as a jump or a sensor close to a point source"
 
     def _step_refusal(self, reachable: float) -> InputError:

@@ -5,7 +5,7 @@ import math
 import threading
 from collections.abc import Mapping, Sequence
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import PyTree
@@ -186,7 +186,7 @@ class Study:
             needed = sum(self.cheapest(Size.of(coarse, d), accuracy / 2)[0] for d in (top - 1, top))
             if needed > min(within, self.seconds):
                 return None
-            boundary, trials = split_boundary(coarse, *names), []
+            boundary, trials = split_boundary(coarse, *names), list[Traces]()
             for degree in (top - 1, top):
                 space = Space(Discretisation(coarse, boundary, degree, 0, degree, None, False))
                 variant = self._resolving(space, self.base.problem, accuracy)
@@ -221,13 +221,13 @@ class Study:
         return names if whole and host.matching else None
 
 
-def _is_array(value: object) -> bool:
+def _is_array(value: Any) -> bool:
     return (
         value is not None
         and not callable(value)
         and not isinstance(value, Mapping)
         and np.ndim(value) > 0
-    )  # type: ignore[arg-type]
+    )
 
 
 def _is_tied(variant: Variant) -> bool:

@@ -73,7 +73,7 @@ class Document:
             if key:
                 raise self.error(key, str(error)) from None
             message = str(error)
-            for argument, name in _ARGUMENT_KEYS.items():
+            for argument, name in ARGUMENT_KEYS.items():
                 message = re.sub(rf"^{argument}\b", name, message)
             line = self._line_of(re.split(r"[\s:]", message)[0])
             raise CaseError(f"{self.path}{f', line {line}' if line else ''}: {message}") from None
@@ -115,7 +115,7 @@ class Document:
         return best
 
 
-_ARGUMENT_KEYS = {
+ARGUMENT_KEYS = {
     "u0": "initial.u",
     "v0": "initial.v",
     "f_bulk": "bulk.source",

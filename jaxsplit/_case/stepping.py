@@ -16,6 +16,7 @@ from .._problem.problem import Problem
 from .._running.plan import Plan
 from .._space.space import Space
 from .case import Case
+from .document import ARGUMENT_KEYS
 
 
 def method_keys(method: Any) -> dict[str, Any]:
@@ -77,7 +78,10 @@ def settle(case: Case) -> Setting:
         )
     chooser = chooser_of(case, found.space, found.problem, case.t_end)
     halved = f" on the mesh refined {found.refinements} time(s)" * bool(found.refinements)
-    reason = f"For a tolerance of {tolerance:g}: degree {found.space.degree}{halved}, and {found.method}."
+    reason = (
+        f"For a tolerance of {tolerance:g}: degree {found.space.degree}{halved}, and "
+        f"{found.method}."
+    )
     plan = chooser.plan(found.method, found.dt)
     return Setting(
         found.space,
@@ -105,13 +109,7 @@ def settle_again(case: Case, record: dict[str, Any]) -> Setting:
 
 
 def in_case_terms(feature: Feature) -> str:
-    keys = {
-        "u0": "initial.u",
-        "v0": "initial.v",
-        "f_bulk": "bulk.source",
-        "f_surface": "surface.source",
-    }
-    return keys.get(feature.name, feature.name) + str(feature).removeprefix(feature.name)
+    return ARGUMENT_KEYS.get(feature.name, feature.name) + str(feature).removeprefix(feature.name)
 
 
 def _given_step(case: Case) -> float | None:
@@ -138,5 +136,6 @@ def choose(case: Case, chooser: Chooser, accuracy: float = 5e-3) -> Choice:
 def note_unused_tolerance(case: Case) -> None:
     if case.tables.accuracy.tolerance is not None:
         warn(
-            "accuracy.tolerance applies to `run` only. This command keeps the case's mesh and degree."
+            "accuracy.tolerance applies to `run` only. This command keeps the case's mesh "
+            "and degree."
         )

@@ -50,7 +50,7 @@ class Activity:
     def beginning(self) -> float:
         """When the body starts to move, as far as the samples show."""
         acting = (np.abs(self.signals) > 1e-16).any(axis=1)
-        return float(self.t[max(0, acting.argmax() - 2)]) if self.starts_at_rest else 0.0
+        return float(self.t[max(0, int(acting.argmax()) - 2)]) if self.starts_at_rest else 0.0
 
     @property
     def onset(self) -> float:
@@ -141,5 +141,5 @@ def sampled(function: Callable[..., Array], dtype: DTypeLike, *arguments: np.nda
 
 
 @jax.jit
-def _chunk(function: Callable[..., Array], *arguments: Array) -> jax.Array:
+def _chunk(function: Callable[..., Array], *arguments: Array) -> Array:
     return jax.vmap(lambda *each: function(*each))(*arguments)

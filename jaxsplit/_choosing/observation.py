@@ -41,7 +41,7 @@ class Observation:
         host, self.discrete = space._host, bind(space, problem, dtype)
         self.activity, self.t_end = Activity(host, self.discrete, t_end), t_end
         self.natural_step = natural_step(host, self.discrete, self.activity)
-        self.of_field = save.sensors is None or not np.size(save.sensors)
+        self.of_field = save.sensors is None or not np.asarray(save.sensors).size
         if self.of_field:
             probes = random_points(host.bulk.elements, _PROBES, np.random.default_rng(0))
             save = dataclasses.replace(save, sensors=probes, sensor_velocity=False)

@@ -43,9 +43,8 @@ class Kept:
         if not compiles_ahead():
             return self._jitted(*arguments)
         executable, shapes = self._started(arguments)
-        return jax.tree.structure(shapes).unflatten(
-            executable.result()(*jax.tree.leaves(arguments))
-        )
+        results = executable.result()(*jax.tree.leaves(arguments))
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     def start(self, *arguments: PyTree) -> PyTree:
         """Begin to compile. Takes shapes for arrays, and returns those of the results."""

@@ -9,6 +9,7 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from .. import _limits
+from .._accuracy.features import warn_of_missed_sources
 from .._choosing.planning import make_plan
 from .._errors import InputError, positive_number, require_type
 from .._jaxtools.values import float_type, is_concrete
@@ -72,6 +73,8 @@ def solve(
     steps = grid.last - grid.first
     _require_room(space, plan, steps, save.every, dtype)
     _require_inside(grid, save.times)
+    if is_concrete((plan, jnp.zeros(()))) and space._host.devices is None:
+        warn_of_missed_sources(space, problem, plan.problem, grid.t_end)
     every = None if save.every is None else min(int(save.every), steps)
     state, samples, snapshots = run_whole(
         plan, earlier, steps, every, bool(checkpoint), bool(progress)
