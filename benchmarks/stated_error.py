@@ -54,9 +54,9 @@ def lab(t, kinds):
 
 def second_strike():
     *setting, _ = from_file(
-        "drum", t_end=0.08, point_sources=[strike(5e-4, 3e-3), strike(3e-4, 0.0518)]
+        "drum", t_end=0.05, point_sources=[strike(5e-4, 3e-3), strike(3e-4, 0.0318)]
     )
-    return *setting, lambda t: lab(t, "u") + exact_traces("drum", 0.05)(t)
+    return *setting, lambda t: lab(t, "u") + exact_traces("drum", 0.03)(t)
 
 
 def velocities():

@@ -193,7 +193,8 @@ class Estimator:
         if self._in_time is not None:
             time = error(traces, self._in_time)
         if self._reference is None:
-            total = min(math.hypot(mesh, time), max(mesh, time, math.sqrt(2)))
+            # The elements speed waves up and the steps slow them, but they never cancel fully.
+            total = math.hypot(mesh - time, 0.4 * math.sqrt(mesh * time))
             return total, mesh, time, "predicted from the dispersion of the waves at the sensors"
         total = error(traces, self._reference)
         if self._in_time is not None:
