@@ -6,7 +6,7 @@ gradient   Reverse mode over a forward run.
 compile    The first compilation, against the splitting's.
 fit        Six coefficients until their bias is under one standard error.
 
-`pip install ".[peers]"` adds the peer. Each list of settings holds the best that a search found.
+`pip install ".[peers]"` adds the peer. The settings are the best of those that were tried.
 """
 
 import argparse
@@ -29,22 +29,38 @@ PEER = "NGSolve and SuperLU"
 # Ours are (shells, degree, method, steps), and the peer's (maxh, degree, stages, steps).
 SETTINGS = {
     2: {
-        "Gauss": [(3, 8, G(4), 28), (4, 8, G(4), 42), (6, 8, G(6), 30), (9, 8, G(6), 40)],
-        "Crank–Nicolson": [(6, 5, CN, 1800), (5, 7, CN, 5600)],
-        "Splitting": [(6, 5, js.Splitting(), 4400), (5, 7, js.Splitting(), 14_000)],
+        "Gauss": [
+            (3, 8, G(4), 40),
+            (4, 8, G(4), 42),
+            (6, 8, G(6), 30),
+            (8, 8, G(6), 38),
+            (9, 8, G(8), 21),
+        ],
+        "Crank–Nicolson": [(6, 5, CN, 1800), (5, 7, CN, 6400)],
+        "Splitting": [(6, 5, js.Splitting(), 4400), (5, 7, js.Splitting(), 15_000)],
         PEER: [
-            (0.3, 7, 4, 28),
+            (0.3, 8, 6, 19),
             (0.28, 8, 6, 20),
+            (0.28, 8, 4, 42),
             (0.5, 12, 6, 21),
             (0.3, 11, 6, 28),
-            (0.3, 13, 8, 21),
+            (0.3, 13, 8, 23),
+            (0.25, 12, 8, 22),
+            (0.2, 11, 8, 22),
+            (0.14, 8, 8, 22),
         ],
     },
     3: {
-        "Gauss": [(2, 5, G(4), 12), (3, 4, G(4), 12), (3, 4, G(2), 70), (3, 5, G(4), 17)],
-        "Crank–Nicolson": [(3, 4, CN, 1000)],
-        "Splitting": [(3, 4, js.Splitting(), 2400)],
-        PEER: [(0.3, 4, 4, 12), (0.25, 4, 2, 70), (0.25, 4, 4, 13), (0.4, 6, 4, 15)],
+        "Gauss": [(2, 5, G(4), 12), (3, 4, G(2), 60), (3, 5, G(4), 17)],
+        "Crank–Nicolson": [(3, 4, CN, 800)],
+        "Splitting": [(3, 4, js.Splitting(), 1900)],
+        PEER: [
+            (0.3, 4, 4, 12),
+            (0.25, 4, 2, 60),
+            (0.25, 4, 4, 12),
+            (0.4, 6, 2, 60),
+            (0.4, 6, 4, 15),
+        ],
     },
 }
 TARGETS = [(2, 1e-3), (2, 1e-6), (3, 5e-3)]

@@ -12,6 +12,7 @@ import scipy.sparse
 from modes import BULK_DELTA, SURFACE_DELTA, SURFACE_KAPPA, T_END
 from peers import superlu
 from scipy.sparse.csgraph import reverse_cuthill_mckee
+from threadpoolctl import threadpool_limits
 
 
 def partial_fractions(stages):
@@ -52,6 +53,7 @@ class Peer:
         project = superlu(mass)
         self.start = [project(self._load(derivative, degree))[order] for derivative in (0, 1)]
 
+    @threadpool_limits.wrap(1, "blas")  # a second thread only slows SuperLU here
     def run(self, stages, steps):
         """Factorises and steps. Returns the last displacement."""
         roots, weights = partial_fractions(stages)

@@ -35,7 +35,7 @@ def case(folder, content):
         ("exp(", "1/x*exp(", "line 13: initial.u must be finite"),
         ("h = 0.5", "h = 1e-9", "mesh: .*larger h"),
         ("h = 0.5", "width = 1", "takes no width"),
-        ("h = 0.5", "h = 0.5\ndegree = 4", "line 4: mesh.degree"),
+        ("h = 0.5", "h = 0.5\ndegree = 9", "line 4: mesh.degree"),
         ('"disk"', '"disc"', "Did you mean 'disk'"),
         ('shape = "disk"\nh = 0.5', 'file = "none.msh"', "line 2: mesh.file: .*does not exist"),
         ("[1.0, 0.0]", "[2.0, 0.0]", "line 20: output.sensors.rim: .*outside the domain"),

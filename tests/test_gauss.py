@@ -155,8 +155,10 @@ def test_derivatives_in_both_modes(nonlinear):
     theta, direction = jnp.array([1.1, 0.02, 0.7]), jnp.array([1.0, -0.3, 0.5])
     along = jax.jit(lambda theta: jax.jvp(loss, (theta,), (direction,)))
     difference = (along(theta + 1e-6 * direction)[0] - along(theta - 1e-6 * direction)[0]) / 2e-6
-    assert along(theta)[1] == pytest.approx(difference, rel=1e-6)
-    assert jax.jit(jax.grad(loss))(theta) @ direction == pytest.approx(along(theta)[1], rel=1e-9)
+    assert along(theta)[1] == pytest.approx(float(difference), rel=1e-6)
+    assert jax.jit(jax.grad(loss))(theta) @ direction == pytest.approx(
+        float(along(theta)[1]), rel=1e-9
+    )
 
 
 @pytest.mark.slow

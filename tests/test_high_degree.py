@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import cg, splu
 from support import ROOT, assert_close, disk, final, model_problem, order, slow
 from vtkmodules.vtkFiltersParallel import vtkIntegrateAttributes
 from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
@@ -25,7 +25,15 @@ def projection_errors(space, exact):
     local = np.einsum("cq,cq,qk->ck", rule.weights, values, rule.values)
     local += np.einsum("cq,cqd,cqkd->ck", rule.weights, slopes, rule.gradients)
     matrix = scipy.sparse.csc_array(host.bulk.layout.to_scipy(np.add(*host.bulk.matrices)))
-    u = splu(matrix).solve(np.bincount(np.ravel(rule.nodes), np.ravel(local)))
+    load, jacobi = (
+        np.bincount(np.ravel(rule.nodes), np.ravel(local)),
+        scipy.sparse.diags_array(1 / matrix.diagonal()),
+    )
+    u = (
+        splu(matrix).solve(load)
+        if space.mesh.dim == 2
+        else cg(matrix, load, rtol=1e-12, M=jacobi)[0]
+    )
     return rule.error(lambda t, x: exact(x), 0.0, u)
 
 
@@ -33,13 +41,14 @@ def projection_errors(space, exact):
     ("shape", "degree", "widths"),
     [
         *(slow(js.Mesh.disk, degree, (0.16, 0.11)) for degree in (4, 5, 6, 7)),
-        (js.Mesh.disk, 8, (0.16, 0.11)),
-        slow(js.Mesh.ball, 3, (0.66, 0.5)),
+        (js.Mesh.disk, 8, (0.12, 0.09)),
+        *(slow(js.Mesh.ball, degree, (0.66, 0.5)) for degree in (3, 4, 5)),
     ],
 )
 def test_order_on_a_curved_body(shape, degree, widths):
     def exact(x):
-        return jnp.sin(degree**2 / 4 * (0.8 * x[0] + 0.6 * x[1]) + 0.5)
+        wavenumber = degree**2 / 4 if len(x) == 2 else 2
+        return jnp.sin(wavenumber * (0.8 * x[0] + 0.6 * x[1]) + 0.5)
 
     meshes = [shape(h) for h in widths]
     sizes = [len(mesh.cells) ** (-1 / mesh.dim) for mesh in meshes]

@@ -245,9 +245,8 @@ def _fine_rule(
             [f(tested.reshape(-1, tested.shape[2])).reshape(len(cells), -1) for f in fields]
         )
         totals = np.abs(values).mean(axis=2) @ sizes
-        doubts = sizes * np.abs(
-            values[..., : dim + 1].mean(axis=2) - values[..., dim + 1 :].mean(axis=2)
-        )
+        bends = values[..., dim + 1 :] - values[..., : dim + 1] @ rule.T
+        doubts = sizes * np.abs(bends).mean(axis=2)
         doubts = (doubts / np.maximum(totals, 1e-3 * totals.max() or 1)[:, None]).max(axis=0)
         cut = doubts > doubts.max() / 8
         # The errors of the pieces along a jump have random signs.

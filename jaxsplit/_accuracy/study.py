@@ -115,9 +115,8 @@ class Study:
         dt: float,
         accuracy: float,
         system: HostSystem | None = None,
-        compiled: bool = False,
     ) -> Traces | None:
-        """`None` if it would take longer than there is time for. It may be `compiled` already."""
+        """`None` if it would take longer than there is time for."""
         observation = self.observation
         seconds, in_scipy = self._seconds(
             variant.size, method, (observation.t_end - observation.onset) / dt
@@ -125,7 +124,7 @@ class Study:
         if seconds > self.seconds:
             return None
         self.seconds -= seconds
-        if isinstance(method, Gauss) and in_scipy and not compiled:
+        if isinstance(method, Gauss) and in_scipy:
             # BLAS's threads gain nothing on these sizes, and spin while XLA wants the cores.
             with threadpool_limits(1, "blas"):
                 return (system or HostSystem(*variant)).run(

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 from .._accuracy.estimate import ErrorEstimate
 from .._accuracy.features import Feature
-from .._accuracy.recommend import recommend, recommended_variant
+from .._accuracy.recommend import recommend
+from .._accuracy.search import recommended_variant
 from .._accuracy.study import Study
 from .._choosing.chooser import Choice, Chooser, UnstableMethod
 from .._choosing.observation import Observation
@@ -14,6 +15,7 @@ from .._methods import by_name
 from .._methods.base import Method
 from .._problem.problem import Problem
 from .._running.plan import Plan
+from .._running.run import Run
 from .._space.space import Space
 from .case import Case
 from .document import ARGUMENT_KEYS
@@ -41,6 +43,7 @@ class Setting(NamedTuple):
     reasons: list[str]
     refinements: int = 0
     verified: ErrorEstimate | None = None
+    run: Run | None = None  # if it has been started already
 
 
 def settle(case: Case) -> Setting:
@@ -91,6 +94,7 @@ def settle(case: Case) -> Setting:
         [reason],
         found.refinements,
         found.error,
+        found._run,
     )
 
 

@@ -13,7 +13,7 @@ from .._operators.binding import DiscreteProblem, bind
 from .._problem.problem import Problem
 from .._running.plan import Plan
 from .._running.resampling import Stream, Stretch
-from .._running.run import LONGEST_PART, Run
+from .._running.run import FRAMES, LONGEST_PART, Run
 from .._running.saving import Sample, Save
 from .._space.discretisation import Discretisation
 from .._space.space import Space
@@ -65,14 +65,16 @@ class Observation:
             [np.asarray(x, float) for x in (z, v)[: 1 + bool(self.save.sensor_velocity)]]
         )
 
-    def of_run(self, plan: Plan, stop: threading.Event | None = None) -> Traces:
-        """Takes a plan's steps. If it ends early, so do the traces."""
-        run, stream = Run(plan, onset=self.onset), Stream(plan)
+    def of_run(self, run: Plan | Run, stop: threading.Event | None = None) -> Traces:
+        """Takes a run's steps, in the command's parts. If it ends early, so do the traces."""
+        run = Run(run, onset=self.onset) if isinstance(run, Plan) else run
+        stream, every = Stream(run.plan), math.ceil(run.grid.last / FRAMES)
         rows = [self.among(stream.extended(run.first_sample()))]
-        while run.step < plan.grid.last:
+        while run.step < run.grid.last:
             if stop is not None and stop.is_set():
                 raise KeyboardInterrupt
-            rows.append(self.among(stream.extended(run.advance(LONGEST_PART))))
+            count = every - run.step % every if run.remembers else LONGEST_PART
+            rows.append(self.among(stream.extended(run.advance(count))))
         return np.vstack(rows)
 
     def error(self, traces: Traces, reference: Traces) -> float:

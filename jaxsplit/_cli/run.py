@@ -30,10 +30,9 @@ from .._output.files import Folder
 from .._output.results import CHECKPOINT, PATTERNS, SUMMARY, Results, sensor_rows
 from .._running.plan import Plan
 from .._running.progress import progress_bar, status_line
-from .._running.run import Run
+from .._running.run import FRAMES, LONGEST_PART, Run
 from .terminal import say
 
-_FRAMES = 50
 # An error above this gets a warning.
 _DOUBTFUL = 0.05
 # Between two looks at the clock and at Ctrl-C.
@@ -68,12 +67,15 @@ def run(path: Path, out: Path | None, overwrite: bool, resume: bool) -> None:
     with _estimating(case, setting) as judge:
         with status_line(None) as show:
             show("Compiling")
-            stepping = Run(setting.plan, checkpoint and checkpoint.state, setting.observation.onset)
+            stepping = setting.run or Run(
+                setting.plan, checkpoint and checkpoint.state, setting.observation.onset
+            )
         if checkpoint is None:
             folder.clear()
         results = Results(folder.path, case, setting, record, checkpoint)
         try:
-            _march(stepping, results, case.tables.output.checkpoint_seconds)
+            first_part = LONGEST_PART if setting.run else 16
+            _march(stepping, results, case.tables.output.checkpoint_seconds, first_part)
         except SimulationError as error:
             results.write_summary(stepping.step, "failed", error=str(error))
             kept = folder.move_into("failed")
@@ -110,7 +112,7 @@ def _record(case: Case, setting: Setting) -> dict[str, Any]:
         "t_end": case.t_end,
         "dt": plan.grid.dt,
         "steps": plan.grid.last,
-        "every": case.tables.output.every or math.ceil(plan.grid.last / _FRAMES),
+        "every": case.tables.output.every or math.ceil(plan.grid.last / FRAMES),
         "sample_rate": case.tables.output.sample_rate or _smooth_rate(plan),
         "degree": space.degree,
         "refinements": setting.refinements,
@@ -195,8 +197,8 @@ def _require_disk_space(setting: Setting, folder: Folder, record: dict[str, Any]
         )
 
 
-def _march(run: Run, results: Results, checkpoint_seconds: float) -> None:
-    last, every, count, due = run.grid.last, results.every, 16, 0.0
+def _march(run: Run, results: Results, checkpoint_seconds: float, first_part: int) -> None:
+    last, every, count, due = run.grid.last, results.every, first_part, 0.0
     with _stop_requests() as stop, progress_bar() as bar:
         task = bar.add_task("Steps", total=last, completed=run.step)
         if run.step == 0:

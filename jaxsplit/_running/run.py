@@ -17,6 +17,8 @@ from .saving import Sample, Snapshot
 from .stepper import RunState, Stepper, begin
 
 LONGEST_PART = 512
+# How many fields the command saves by default.
+FRAMES = 50
 # With fewer unknowns, optimising the code of the set-up takes longer than running it.
 _SMALL = 5000
 
@@ -46,12 +48,18 @@ class Run:
         self.step = self._first = 0 if earlier is None else int(earlier.step)
         self._resting = math.floor((onset - self.grid.origin) / self.grid.dt) - 1
         self._ahead = int(self._state.step)
+        self._opened, self._taken = self._state, dict[int, tuple[RunState, Sample]]()
+        self.remembers = False
         self._diagnosis.raise_if_failed(self._state.budget.failed_at)
 
     @property
     def resumable(self) -> bool:
         """Whether the start-up has been handed out, so that `stored` is the state at `step`."""
         return self.step >= self._ahead
+
+    def rewind(self) -> None:
+        """Go back to the start. Parts that it `remembers` are then handed out again at no cost."""
+        self._state, self.step, self.remembers = self._opened, self._first, False
 
     def stored(self) -> StoredState:
         (vectors, step, budget), positions = jax.device_get((self._state, _positions(self.plan)))
@@ -75,12 +83,17 @@ class Run:
             self.step += count
             self._state = self._state._replace(step=jax.device_put(np.int32(self.step)))
             return jax.tree.map(lambda x: np.zeros((count, *x.shape[1:]), x.dtype), self._samples)
+        if (taken := self._taken.pop(self.step, None)) and taken[0].step <= self.step + count:
+            self._state, self.step = taken[0], int(taken[0].step)
+            return taken[1]
         state, samples = _march(self._stepper, self._state, np.int32(count))
         self._diagnosis.raise_if_failed(state.budget.failed_at)
         samples = jax.tree.map(lambda x: np.asarray(x)[:count], samples)
         # The monitor looks only every few steps, and nothing bad may be handed out before that.
         if not all(np.isfinite(x).all() for x in jax.tree.leaves(samples)):
             raise self._diagnosis.error(self.step + count)
+        if self.remembers:
+            self._taken[self.step] = state, jax.tree.map(np.copy, samples)
         self._state, self.step = state, self.step + count
         return samples
 
