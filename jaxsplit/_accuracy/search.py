@@ -31,6 +31,8 @@ from .study import Study, Variant
 # Of the tolerance: what the steps may use, and what a reference may be off by.
 _TIME_SHARE, _REFERENCE_SHARE = 0.25, 0.15
 _MOST_HALVINGS, _ATTEMPTS, _PROBING_SECONDS = 8, 8, 1.0
+# The accuracy in time of the runs that probe a corner.
+_PROBED = 1e-4
 _FINEST = {np.dtype(np.float64): 1e-9, np.dtype(np.float32): 1e-3}
 
 
@@ -130,11 +132,33 @@ class Search:
                 f"A first trial run failed, or would take over {self.seconds:g} s. Check that "
                 "the sources stay finite, or use a coarser mesh."
             )
+        if self.corner is not None and tolerance < 10 * _PROBED:
+            self._probe_corner()
         for _ in range(_ATTEMPTS):
             study.seconds = 3 * self.seconds
             if (found := self._tried(self._next())) is not None:
                 return found
         raise self._refusal(min(self.failures.values()), self._slow_convergence())
+
+    def _probe_corner(self) -> None:
+        """Dispersion says nothing of a corner, so measure its effect before spending much."""
+        study = self.study
+        for candidate in (_Candidate(self.fixed.degree or 4, halvings) for halvings in (1, 0)):
+            degree, halvings = candidate
+            if (
+                study.cheapest(Size.of(self.mesh, degree + 1, halvings), _PROBED)[0]
+                < _PROBING_SECONDS
+            ):
+                own, better = (
+                    study.settled(study.variant(d, halvings, _PROBED), _PROBED)
+                    for d in (degree, degree + 1)
+                )
+                measured = (
+                    self.observation.error(own.traces, better.traces) if own and better else 0
+                )
+                if measured > max(self.tolerance, 2 * _PROBED):
+                    self.failures[candidate] = beyond_reference(study, measured, *candidate)
+                return
 
     def _next(self) -> _Candidate:
         study, fixed = self.study, self.fixed
@@ -168,12 +192,6 @@ class Search:
             for c, size, error in options
             if error <= hopeful
         ]
-        quick = Size.of(self.mesh, 1).compiling() + _PROBING_SECONDS
-        if not (self.failures or (costs and min(costs)[0] <= quick)) and self.corner is not None:
-            # Dispersion says nothing of a corner, so measure its effect before spending much.
-            cheap = [(e, c) for c, size, e in options if self._cheapest(size, e)[0] <= quick]
-            if cheap:
-                return min(cheap)[1]
         if costs and min(costs)[0] <= self.seconds:
             return min(costs)[1]
         errors = (
@@ -190,7 +208,9 @@ class Search:
             )
         raise self._refusal(
             1.3 * reachable,
-            f"{self._slow_convergence()}, and with that {limit}" if self._slow() else limit,
+            f"{self._slow_convergence()}, and with that {limit}"
+            if self._slow() or self.corner is not None
+            else limit,
         )
 
     def _cheapest(self, size: Size, tolerance: float) -> tuple[float, Method]:
