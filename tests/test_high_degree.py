@@ -12,6 +12,8 @@ from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
 
 import jaxsplit as js
 from jaxsplit._experiments.norms import Integrator
+from jaxsplit._fem.elements import Elements
+from jaxsplit._fem.sampling import Sampling
 from jaxsplit._mesh.topology import signed_volumes
 from jaxsplit._operators.probes import probes
 from jaxsplit._output.paraview import ParaViewSeries
@@ -100,6 +102,15 @@ def test_vtk_integrates_a_field_of_any_degree(tmp_path, degree):
     integral.Update()
     assert integral.GetOutput().GetPointData().GetArray("u").GetValue(0) == pytest.approx(1.5)
     assert np.array_equal(series.read_frame(0, "u"), u)
+
+
+@pytest.mark.parametrize("mesh", [js.Mesh.disk(0.5), js.Mesh.ball(1.0)], ids=["disk", "ball"])
+def test_a_picture_draws_the_boundary_between_the_nodes(mesh):
+    space = js.discretize(mesh, 4)
+    facets = Elements(space.points, space._host.facet_nodes, 4, mesh.dim - 1)
+    sampling = Sampling.of(facets, 3)
+    assert np.linalg.norm(sampling.points[sampling.cells], axis=2) == pytest.approx(1, abs=1e-3)
+    assert len(sampling.cells) == len(facets.nodes) * 12 ** (mesh.dim - 1)
 
 
 def test_a_refined_mesh_keeps_its_parts_and_its_quality():

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 
 from jaxtyping import PyTree
 
 from .._choosing.observation import Observation, Traces
 from .._choosing.planning import make_plan
-from .._errors import positive_number, require_type, warn
+from .._errors import InputError, positive_number, require_type, warn
 from .._jaxtools.values import float_type, require_concrete
 from .._linalg.options import LinearSolver
 from .._methods.base import Method
@@ -30,6 +31,8 @@ _MARGIN = 0.2
 _ROUND_OFF, _COARSEST = 1e-12, 0.05
 # Beyond this, a run is wrong, and it does not matter how much.
 _WRONG = 0.4
+# A better run can fail where the run does not, as on a curved cell that folds. Then there is none.
+_FAILURES = InputError, RuntimeError, MemoryError
 
 
 @dataclass(frozen=True)
@@ -139,9 +142,9 @@ class Estimator:
         study, self._prepared = self.study, True
         if self._obstacle is None and study.observation.complete:
             # The first run is also the one that finds out the frequencies.
-            trial = self._within(0.4, lambda: study.settled(study.base, _COARSEST))
-            if trial is not None:
-                self._improve(_MARGIN * math.hypot(*self._predicted()), trial)
+            with suppress(*_FAILURES):
+                if trial := self._within(0.4, lambda: study.settled(study.base, _COARSEST)):
+                    self._improve(_MARGIN * math.hypot(*self._predicted()), trial)
 
     def judge(self, traces: Traces, features: list[Feature]) -> ErrorEstimate:
         """`traces` are the run's, and `features` are from `survey`."""
@@ -163,8 +166,10 @@ class Estimator:
                 if reference is None
                 else observation.error(traces, reference)
             )
-            if not (self._accuracy > 2 * _MARGIN * wanted and self._improve(_MARGIN * wanted)):
-                break
+            with suppress(*_FAILURES):
+                if self._accuracy > 2 * _MARGIN * wanted and self._improve(_MARGIN * wanted):
+                    continue
+            break
 
         total, mesh, time, basis = self._compared(traces)
         if math.isnan(total) or not (traces.any() or self._reference is not None):

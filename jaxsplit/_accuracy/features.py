@@ -124,7 +124,7 @@ def warn_of_missed_sources(
         source = getattr(discrete.system.forcing, side)
         if source is None or source.rule is not None or not source.function.program.needs(1):
             continue
-        if (key := ("sampled", side, source.function.program)) not in host.cache:
+        if (key := ("sampled", side, hash(source.function.program))) not in host.cache:
             host.cache[key], samples = True, _Samples(getattr(host, side).elements)
             fields = _source_fields(host, problem, side, activity().peak_times[side])
             if (feature := samples.feature(f"f_{side}", _missed(samples, fields))).missed > _LOST:

@@ -35,6 +35,9 @@ class Sampling(NamedTuple):
         coordinates = np.empty((local.max() + 1, dim + 1))
         coordinates[local] = lattice(dim, pieces) / pieces @ node_coordinates(dim, degree)[between]
         numbers = number_nodes(nodes[:, between].reshape(-1, dim + 1), pieces)
+        # The elements may use only some of the points, as the boundary's do of the bulk's.
+        highest = nodes.max(initial=-1)
+        numbers = np.where(numbers > highest, numbers + len(elements.points) - highest - 1, numbers)
         samples = np.empty((len(nodes), len(coordinates)), int)
         samples[:, local] = numbers.reshape(len(nodes), *local.shape)
         cells = numbers[:, subcells(dim, pieces)].reshape(-1, dim + 1)
