@@ -42,7 +42,8 @@ _MOST_ITERATIONS = 40
 class HostSystem:
     """M z̈ + D ż + A z = f for z = (u, p), in the order of the nodes, with z = E y + G g.
 
-    y are the unknowns, in an order that keeps the factors small, and g the clamped values.
+    y are the unknowns, in an order that keeps the factors small, and g the clamped values. The
+    step is that of `_methods/gauss.py`, and a test keeps the two equal.
     """
 
     def __init__(self, space: Space, problem: Problem) -> None:
@@ -60,10 +61,8 @@ class HostSystem:
 
         self.M, self.D, self.A = (matrix(Weights(**{name: 1.0})) for name in Weights._fields)
         self._unit = self._both(part.matrices[0] for part in self._parts)
-        self._bulk, self._clamped = (
-            len(host.interior),
-            np.flatnonzero(~np.append(host.bulk.free, host.surface.free)),
-        )
+        self._bulk = len(host.interior)
+        self._clamped = np.flatnonzero(~np.append(host.bulk.free, host.surface.free))
         self.E, self.G = self._extensions()
         self._initial = [self._joined(pair) for pair in discrete.initial]
         self._evaluators = [
@@ -72,7 +71,7 @@ class HostSystem:
 
     def rayleigh_omega(self) -> float:
         """The mean angular frequency of the initial values."""
-        shapes = (self.E @ self._unknowns_of(x) for x in self._initial)
+        shapes = (self.E @ x[self._unknown] for x in self._initial)
         return max(math.sqrt(max(0, x @ (self.A @ x)) / (x @ (self.M @ x) or 1)) for x in shapes)
 
     def run(
@@ -104,7 +103,7 @@ class HostSystem:
         times = ends[:-1, None] + dt * c
         pushes, strikes = self._point_forces(times)
         moved = self._motion(np.column_stack([ends[1:], times])), self._motion(ends[:, None], True)
-        z, v = (E @ self._unknowns_of(x) for x in self._initial)
+        z, v = (E @ x[self._unknown] for x in self._initial)
         if self._forcing.motions:
             z, v = (
                 z + self.G @ self._motion(ends[:1, None])[0, :, 0],
@@ -181,9 +180,6 @@ class HostSystem:
         else:
             self._unknown = np.append(nodes, self._bulk + np.flatnonzero(host.surface.free))
         return whole[:, self._unknown].tocsr(), whole[:, self._clamped].tocsr()
-
-    def _unknowns_of(self, z: np.ndarray) -> np.ndarray:
-        return z[self._unknown]
 
     def _joined(self, given: Pair) -> np.ndarray:
         host, bulk, surface = self._host, np.asarray(given.bulk), given.surface

@@ -46,17 +46,6 @@ class Fronts(eqx.Module):
     gather: Array  # work vector ← right-hand side
     scatter: Array  # solution ← work vector
 
-    @property
-    def stored_entries(self) -> int:
-        return sum(f * p * (p + b) for level in self.levels for f, p, b in level.batches)
-
-    @property
-    def largest_stack(self) -> int:
-        shapes = ((level.pivots, *level.parent_rows.shape) for level in self.levels)
-        return max(
-            (fronts * (pivots + border) ** 2 for pivots, fronts, border in shapes), default=0
-        )
-
 
 class Entries(NamedTuple):
     """A structurally symmetric matrix whose entry (row, column) is `values[source]`."""
