@@ -11,6 +11,7 @@ fit        Six coefficients until their bias is under one standard error.
 
 import argparse
 import importlib.util
+import sys
 import warnings
 from functools import partial
 
@@ -29,13 +30,7 @@ PEER = "NGSolve and SuperLU"
 # Ours are (shells, degree, method, steps), and the peer's (maxh, degree, stages, steps).
 SETTINGS = {
     2: {
-        "Gauss": [
-            (3, 8, G(4), 40),
-            (4, 8, G(4), 42),
-            (6, 8, G(6), 30),
-            (8, 8, G(6), 38),
-            (9, 8, G(8), 21),
-        ],
+        "Gauss": [(4, 8, G(4), 42), (6, 8, G(6), 30), (9, 8, G(8), 21)],
         "Crank–Nicolson": [(6, 5, CN, 1800), (5, 7, CN, 6400)],
         "Splitting": [(6, 5, js.Splitting(), 4400), (5, 7, js.Splitting(), 15_000)],
         PEER: [
@@ -46,21 +41,14 @@ SETTINGS = {
             (0.3, 11, 6, 28),
             (0.3, 13, 8, 23),
             (0.25, 12, 8, 22),
-            (0.2, 11, 8, 22),
             (0.14, 8, 8, 22),
         ],
     },
     3: {
-        "Gauss": [(2, 5, G(4), 12), (3, 4, G(2), 60), (3, 5, G(4), 17)],
+        "Gauss": [(3, 4, G(2), 60), (3, 5, G(4), 17)],
         "Crank–Nicolson": [(3, 4, CN, 800)],
         "Splitting": [(3, 4, js.Splitting(), 1900)],
-        PEER: [
-            (0.3, 4, 4, 12),
-            (0.25, 4, 2, 60),
-            (0.25, 4, 4, 12),
-            (0.4, 6, 2, 60),
-            (0.4, 6, 4, 15),
-        ],
+        PEER: [(0.3, 4, 4, 12), (0.25, 4, 2, 60), (0.4, 6, 2, 60), (0.4, 6, 4, 15)],
     },
 }
 TARGETS = [(2, 1e-3), (2, 1e-6), (3, 5e-3)]
@@ -107,15 +95,18 @@ def measure(dim):
                 setup, runs[key] = timed(partial(our_run, modes, *setting))
                 judges[key] = modes.error
             first[key] = setup + timed(runs[key])[0]
+            print(f"{key}: {first[key]:.3g} s", file=sys.stderr)
     quick = {key: run for key, run in runs.items() if key[0] in ("Gauss", PEER)}
     seconds, results = side_by_side(runs, 1)
-    seconds |= side_by_side(quick, 6 if dim == 2 else 2)[0]
+    for key, again in side_by_side(quick, 2 if dim == 2 else 1)[0].items():
+        seconds[key] = min(seconds[key], again)
     return [(*key, judges[key](results[key]), seconds[key], first[key]) for key in runs]
 
 
 def plot(path):
-    rows = {dim: in_new_process(measure, dim) for dim in SETTINGS}
-    for dim, found in rows.items():
+    rows = {}
+    for dim in SETTINGS:
+        found = rows[dim] = in_new_process(measure, dim)
         cells = ([n, s, f"{e:.1e}", f"{warm:.3g}", f"{cold:.3g}"] for n, s, e, warm, cold in found)
         print_table([NAMES[dim], "Setting", "Error", "Warm", "With set-up"], cells)
     summary = []
