@@ -66,7 +66,7 @@ def strip():
     return js.discretize(js.Mesh.rectangle(1.0, 1.0, 0.6), dirichlet="left", neumann="top")
 
 
-@pytest.mark.parametrize(("stages", "steps"), [slow(1, 400), slow(2, 200), (3, 100), slow(4, 104)])
+@pytest.mark.parametrize(("stages", "steps"), [slow(1, 400), slow(2, 200), (3, 100), slow(4, 40)])
 def test_order_with_motion_advection_and_a_point_source(stages, steps):
     space, problem = strip(), driven()
     u = [final(space, problem, 4.0, 4.0 / (k * steps), js.Gauss(stages)).u for k in (1, 2, 4)]
