@@ -19,7 +19,6 @@ from .._choosing.observation import Observation, Traces
 from .._errors import SimulationError
 from .._fem.surface import interpolation
 from .._jaxtools.functions import Traced
-from .._linalg.pencil import factorised
 from .._linalg.sparse.stencil import Stencil
 from .._methods.collocation import following, tableau
 from .._methods.gauss import Gauss
@@ -34,6 +33,7 @@ from .._running.saving import Sample
 from .._space.reduction import on_both_sides, reduction
 from .._space.space import Space
 from .._types import Array
+from .host_stages import StageSolver, Tangents
 
 _MOST_ITERATIONS = 40
 
@@ -92,18 +92,15 @@ class HostSystem:
         grid: TimeGrid,
         accuracy: float,
         stop: threading.Event | None = None,
+        slopes: scipy.sparse.csr_array | None = None,
     ) -> Sample:
-        """Of sensors at `positions`. `accuracy` is for the iteration of nonlinear sources."""
-        dt, (c, b, a, _), form = grid.dt, tableau(stages), tableau(stages).diagonalised
+        """Of sensors at `positions`. `accuracy` is for the iteration of nonlinear sources.
+
+        With the `slopes` that `Tangents` takes, the sensors' derivatives follow as more sensors.
+        """
+        dt, (c, b, a, _) = grid.dt, tableau(stages)
         E, Et, reach = self.E, self.E.T.tocsr(), dt * (a @ a).T
-        M, D, A = (Et @ matrix @ E for matrix in (self.M, self.D, self.A))
-        factors = [factorised(M + g * D + g * g * A) for g in dt * form.values]
-
-        def solve(residual: np.ndarray) -> np.ndarray:
-            right = (Et @ residual) @ (dt * form.left.T)
-            y = np.column_stack([lu.solve(x) for lu, x in zip(factors, right.T, strict=True)])
-            return E @ (y @ form.right).real
-
+        solve = StageSolver([Et @ matrix @ E for matrix in (self.M, self.D, self.A)], stages, dt)
         ends = grid.times(np.arange(grid.last + 1))
         times = ends[:-1, None] + dt * c
         pushes, strikes = self._point_forces(times)
@@ -115,6 +112,7 @@ class HostSystem:
         sensors = self._rows(probes(self._host, "sensors", positions, float), "bulk")
         recorded = np.zeros((grid.last + 1, sensors.shape[0], stages + 2))
         recorded[0, :, 0], recorded[0, :, 1] = sensors @ z, sensors @ v
+        tangents = None if slopes is None else Tangents(solve, slopes, sensors @ E)
         for step in range(grid.last):
             if stop is not None and stop.is_set():
                 raise KeyboardInterrupt
@@ -135,17 +133,21 @@ class HostSystem:
                     (places + x @ reach, v[:, None] + (x + known) @ a.T) if self._evaluators else ()
                 )
                 loads = (load(times[step], *state) for load in self._evaluators)
-                before, x = x, solve(reduce(operator.add, loads, residual))
+                before, x = x, E @ solve(Et @ reduce(operator.add, loads, residual))
                 change = np.abs(x - before).max() if self._forcing.nonlinear else 0
                 if not change > max(1e-12, accuracy / 10) * np.abs(x).max():
                     break
             else:
                 raise SimulationError("The nonlinear source is too stiff for this step.")
-            x = x + known
+            places, x = places + x @ reach, x + known
+            if tangents is not None:
+                tangents.follow(x / dt, v[:, None] + x @ a.T, places)
             z, v = z + dt * (v + x @ (b @ a)), v + x @ b
             recorded[step + 1] = np.column_stack([sensors @ z, sensors @ v, sensors @ x])
         if not np.isfinite(z).all():
             raise SimulationError("A trial run did not stay finite.")
+        if tangents is not None:
+            recorded = np.concatenate([recorded, tangents.recorded], axis=1)
         return Sample(
             recorded[..., 0], recorded[..., 1], None, np.swapaxes(recorded[..., 2:], 1, 2)
         )

@@ -53,10 +53,11 @@ def _overlaps(objective: Objective, y: np.ndarray) -> bool:
 
 def near_resonances(objective: Objective, y: np.ndarray) -> np.ndarray:
     """Which mode is which is not known, so many starts are tried on a linear model of them all."""
-    from scipy.stats import qmc  # slow to import
-
     misfit, predictor = objective.misfit, objective.predictor
     lists = {i: r for i, r in misfit._records.items() if isinstance(r.data, Resonances)}
+    if not lists:
+        return y
+    from scipy.stats import qmc  # slow to import
 
     def logs(vector: jax.Array) -> tuple[list[jax.Array], list[jax.Array]]:
         models = {index: NearestModes(r.values[:, 0], 1) for index, r in lists.items()}
@@ -64,7 +65,7 @@ def near_resonances(objective: Objective, y: np.ndarray) -> np.ndarray:
         found = [jnp.log(each[:, 0] + 1e-9 * each[-1, 0]) for each in modes]
         return found, found
 
-    for radius, doubt in _RADII if lists else ():
+    for radius, doubt in _RADII:
         slopes, values = jax.device_get(jax.jacfwd(logs, has_aux=True)(objective.at(y)))
         slopes = [each[:, objective.unknowns.searched] * objective.slope(y) for each in slopes]
         if not all(np.isfinite(each).all() for each in (*values, *slopes)):

@@ -1,6 +1,7 @@
 """The misfit as optimisers see it: in unit-free coordinates, and up to a chosen time."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._types import Number
+from .host_fit import HostFit
 from .misfit import Misfit
 from .spectra import Spectrum
 
@@ -118,7 +120,7 @@ class Objective:
         )
         slopes = np.zeros((len(rows) + len(penalties), directions.shape[1]))
         slopes[:, moving] = found
-        if np.any(delays):
+        if np.any(delays) and np.isfinite(rows).all():
             slopes[: len(rows)] += np.outer(self.rate(results, unknowns.delay(vector)), delays)
         rows = rows if np.isfinite(slopes).all() else rows * np.nan
         return Simulation(y.copy(), until, rows, penalties, slopes, results)
@@ -217,8 +219,16 @@ class Objective:
         floor = 1e-14 * np.sum(observed.weighted[inside] ** 2)
         return max(squares, floor, 1e-300) / max(1, inside.sum())
 
+    @cached_property
+    def _on_host(self) -> HostFit | None:
+        return HostFit.if_quicker(self.misfit) if self.few else None
+
     def _with_jacobian(self, vector: np.ndarray, directions: np.ndarray, until: float) -> Any:
         """Only the runs inside are compiled, so that later fits of this shape reuse them."""
+        if self._on_host is not None:
+            table, results = self._on_host(vector, until)
+            slopes = table[:, 1:] @ directions[self.unknowns.in_problem]
+            return slopes, (table[:, 0], np.zeros(0), results)
 
         def twice(steps: jax.Array) -> Any:
             moved = vector + directions @ steps

@@ -77,6 +77,8 @@ class Predictor:
             grid = TimeGrid.spanning(0.0, self.t_end + lead, dt)
             self.dt, self.steps = grid.dt, grid.last
         plans, self.mode_counts = {}, {}
+        # Whether the runs are linear, on a fixed shape, and on one device.
+        self.is_plain = deform is None and devices is None
         for index, (problem, each) in enumerate(zip(problems, data, strict=True)):
             shaped = self.shaped(space, problem)
             if isinstance(each, Resonances):
@@ -87,6 +89,7 @@ class Predictor:
                 rates = bool(each._kinds.any())
                 save = Save(sensors=each.positions, times=each.t[:1], sensor_velocity=rates)
                 plan = make_plan(shaped, problem, grid, method, save, linear_solver)
+                self.is_plain &= not plan.problem.system.forcing.nonlinear
                 plans[index] = eqx.tree_at(
                     lambda plan: (plan.problem, plan.grid), plan, (None, None)
                 )

@@ -8,7 +8,6 @@ import jax
 import numpy as np
 import scipy.fft
 from jax.typing import DTypeLike
-from scipy.interpolate import CubicSpline
 
 from .._fem.elements import Elements
 from .._jaxtools.functions import Traced
@@ -94,6 +93,8 @@ class Activity:
         """
         if not self.signals.size:
             return dt
+        from scipy.interpolate import CubicSpline  # slow to import
+
         nodes, weights = tableau(stages)[:2]
         kick = self.signals * np.exp(1j * omega * self.t)[:, None]
         forces, accuracy = CubicSpline(self.t, kick), max(accuracy, 1e-9)

@@ -9,6 +9,7 @@ import jax
 from threadpoolctl import threadpool_limits
 
 from .._errors import InputError, JaxsplitWarning, SimulationError
+from .._jaxtools.executables import preload
 from .cache import Cache
 from .terminal import say
 
@@ -16,9 +17,11 @@ DONE, FAILED, BAD_INPUT = 0, 1, 2
 
 
 def execute(name: str, arguments: dict[str, Any]) -> int:
-    command = getattr(importlib.import_module(f".{name}", __package__), name)
     jax.config.update("jax_enable_x64", True)
     cache, seen = Cache(), set()
+    if name == "run":
+        preload()
+    command = getattr(importlib.import_module(f".{name}", __package__), name)
 
     def show_once(message: Any, *_: Any) -> None:
         if not cache.repairs(str(message)) and str(message) not in seen:

@@ -5,22 +5,33 @@ import threading
 import uuid
 from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
 import jax
-from jax.experimental import serialize_executable
 from jaxtyping import PyTree
 
-from .program_files import ProgramFile
+from .program_files import ProgramFile, executable_in, used_last
 
 _pool = ThreadPoolExecutor(3)
 _folder: list[Path | None] = []  # empty in a library's process, where JAX does all this itself
+_preloaded: dict[Path, Future[Any]] = {}
+# A run's three programs, and the test of its stability.
+_OF_A_RUN = 4
 
 
 def keep_in(folder: Path | None) -> None:
     _folder[:] = [folder]
+
+
+def preload() -> None:
+    """A case is often run again, so the last run's programs load while Python still imports."""
+    if compiles_ahead() and _folder[0] is not None:
+        in_turn = ThreadPoolExecutor(1)
+        for path in used_last(_folder[0], _OF_A_RUN):
+            _preloaded[path] = in_turn.submit(executable_in, path)
+        in_turn.shutdown(wait=False)
 
 
 def compiles_ahead() -> bool:
@@ -72,19 +83,17 @@ class Kept:
         def compiled(lowered: Any) -> Any:
             with _not_cached_by_jax() if file.path else nullcontext():
                 executable = lowered.compile()
-            with suppress(ValueError, RuntimeError):  # some programs cannot be serialised
-                file.write((serialize_executable.serialize(executable), result_tree, results))
+            file.write(executable, (result_tree, results))
             return executable
 
-        def loaded(parts: Any) -> Any:
-            try:
-                return serialize_executable.deserialize_and_load(*parts)
-            except Exception:
-                return compiled(traced().lower())
+        def loaded(path: Path) -> Any:
+            early = _preloaded.pop(path, None)
+            found = executable_in(path) if early is None or early.cancel() else early.result()
+            return found or compiled(traced().lower())
 
-        if (stored := file.read()) is not None:
-            parts, result_tree, results = stored
-            executable = _pool.submit(loaded, parts)
+        if file.path is not None and (stored := file.read()) is not None:
+            result_tree, results = stored
+            executable = _pool.submit(loaded, file.path)
         else:
             program = traced()
             result_tree = result_trees[0]

@@ -16,6 +16,7 @@ from typing import Any
 
 import jax
 import jaxlib
+from jax.experimental import serialize_executable
 
 from .programs import Program
 
@@ -27,22 +28,40 @@ class ProgramFile:
         self._named, self.path = dict[str, object](), None
         if folder is not None:
             with suppress(pickle.PicklingError, AttributeError, TypeError):
-                key = hashlib.sha256(_surroundings() + _pickled(description, self._named))
-                self.path = folder / f"{key.hexdigest()}.program"
+                key = hashlib.sha256(_pickled(description, self._named)).hexdigest()
+                self.path = folder / f"{_surroundings()}-{key}.program"
 
     def read(self) -> Any:
-        """`None` if the file is missing or cut off."""
+        """What was written with the executable; `None` if the file is missing or cut off."""
         if self.path is not None:
             with suppress(Exception):
-                content = _Reader(io.BytesIO(self.path.read_bytes()), self._named).load()
+                pickle.load(file := io.BytesIO(self.path.read_bytes()))
+                content = _Reader(file, self._named).load()
                 self.path.touch()
                 return content
         return None
 
-    def write(self, content: object) -> None:
+    def write(self, executable: Any, content: object) -> None:
         if self.path is not None:
-            with suppress(OSError, pickle.PicklingError):
-                _store(self.path, _pickled(content, self._named))
+            # Some programs cannot be serialised.
+            with suppress(OSError, pickle.PicklingError, ValueError, RuntimeError):
+                code = pickle.dumps(serialize_executable.serialize(executable))
+                _store(self.path, code + _pickled(content, self._named))
+
+
+def executable_in(path: Path) -> Any:
+    """`None` if it cannot be loaded."""
+    with suppress(Exception):
+        return serialize_executable.deserialize_and_load(*pickle.loads(path.read_bytes()))
+    return None
+
+
+def used_last(folder: Path, count: int) -> list[Path]:
+    """In the order of their use, and only those that can run here."""
+    with suppress(OSError):
+        paths = folder.glob(f"{_surroundings()}-*.program")
+        return sorted(paths, key=lambda path: path.stat().st_mtime_ns)[-count:]
+    return []
 
 
 def _store(path: Path, content: bytes) -> None:
@@ -83,7 +102,7 @@ class _Reader(pickle.Unpickler):
 
 
 @cache
-def _surroundings() -> bytes:
+def _surroundings() -> str:
     """All else that a compiled program depends on."""
     device = jax.devices()[0]
     settings = sorted((k, str(v)) for k, v in jax.config.values.items() if "cache" not in k)
@@ -93,4 +112,4 @@ def _surroundings() -> bytes:
     )
     for source in sorted(Path(__file__).parents[1].rglob("*.py")):
         digest.update(source.read_bytes())
-    return digest.digest()
+    return digest.hexdigest()[:16]

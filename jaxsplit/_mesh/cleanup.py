@@ -6,7 +6,6 @@ from itertools import combinations
 from typing import Any
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
 
 from .._errors import InputError, real_array
 from . import topology
@@ -174,5 +173,7 @@ def _in_lattice_order(nodes: np.ndarray, degree: int) -> np.ndarray:
     reference = np.median(offsets @ np.linalg.inv(offsets[:, 1:corners]), axis=0)
     wanted = lattice(corners - 1, degree)[:, 1:] / degree
     distance = np.linalg.norm(wanted[corners:, None] - reference[None, corners:], axis=2)
+    from scipy.optimize import linear_sum_assignment  # slow to import
+
     order = linear_sum_assignment(distance**2)[1]
     return nodes[:, np.concatenate([np.arange(corners), corners + order])]
