@@ -6,6 +6,7 @@ import math
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import PyTree
 
 from .._jaxtools.executables import Kept
@@ -49,19 +50,19 @@ def linearised(discrete: DiscreteProblem) -> DiscreteProblem:
     """The problem without forces, and with its sources linearised at the initial state."""
     forcing, linear = discrete.system.forcing, Forcing()
     if forcing.nonlinear:
-        slopes, sides = _restoring_slopes(discrete, (1.0, 0.0)), ("bulk", "surface")
+        slopes, sides = _restoring_slopes(discrete, np.array([1.0, 0.0])), ("bulk", "surface")
         bulk, surface = (_Restoring(getattr(slopes, side)) for side in sides)
         linear = Forcing(bulk, surface)
     if forcing.damped:
-        slopes = _restoring_slopes(discrete, (0.0, 1.0))
+        slopes = _restoring_slopes(discrete, np.array([0.0, 1.0]))
         linear = Forcing(bulk, surface, None, (), *(_Braking(getattr(slopes, s)) for s in sides))
     return discrete._replace(system=dataclasses.replace(discrete.system, forcing=linear))
 
 
-@jax.jit
-def _restoring_slopes(discrete: DiscreteProblem, along: tuple[float, float]) -> Pair:
+@Kept
+def _restoring_slopes(discrete: DiscreteProblem, along: jax.Array) -> Pair:
     slopes = discrete.system.source_slope(
-        jnp.zeros(()), discrete.initial_fields(jnp.zeros(())), along
+        jnp.zeros(()), discrete.initial_fields(jnp.zeros(())), (along[0], along[1])
     )
     return jax.tree.map(lambda s: jnp.where(jnp.isfinite(s) & (s < 0), s, 0), slopes)
 

@@ -2,8 +2,10 @@
 
 import argparse
 import gc
+import os
 import sys
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -20,9 +22,13 @@ def main(argv: Sequence[str] | None = None) -> int:
 def script() -> NoReturn:
     """`main` in a process of its own, which spends no time on tidying JAX's many objects."""
     gc.set_threshold(100_000)
+    # A thread that comes back from compiled code would wait 5 ms for its turn.
+    sys.setswitchinterval(2e-4)
     status = main()
-    gc.freeze()
-    sys.exit(status)
+    for stream in (sys.stdout, sys.stderr):
+        with suppress(OSError, ValueError, AttributeError):  # closed by whoever reads it
+            stream.flush()
+    os._exit(status)
 
 
 def _parser() -> argparse.ArgumentParser:

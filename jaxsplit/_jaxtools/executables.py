@@ -17,8 +17,8 @@ from .program_files import ProgramFile, executable_in, used_last
 _pool = ThreadPoolExecutor(3)
 _folder: list[Path | None] = []  # empty in a library's process, where JAX does all this itself
 _preloaded: dict[Path, Future[Any]] = {}
-# A run's three programs, and the test of its stability.
-_OF_A_RUN = 4
+# Two programs for the test of stability, and three each for the trials and for the run.
+_OF_A_RUN = 8
 
 
 def keep_in(folder: Path | None) -> None:

@@ -24,9 +24,16 @@ def draw(
 ) -> Figure:
     """The tables have the time first. `even_traces` is evenly spaced, for the spectrum."""
     rows = 2 if sensors else 1
-    figure = new_figure(11, 4 * rows)
+    # Fixed margins, since a layout engine takes longer than the drawing.
+    figure = new_figure(11, 4.2 * rows, layout=None)
+    figure.subplots_adjust(0.09, 0.13 / rows, 0.98, 1 - 0.17 / rows, wspace=0.26, hspace=0.3)
     field = add_axes(figure, space, rows, 2, 1)
-    figure.colorbar(FieldPicture(field, space, u).artist, ax=field, shrink=0.85, pad=0.1)
+    figure.colorbar(
+        FieldPicture(field, space, u).artist,
+        ax=field,
+        shrink=0.85,
+        pad=0.1 if space.mesh.dim == 3 else 0.04,
+    )
     field.set_title(f"u at t = {t_end:.4g}")
     axes = figure.add_subplot(rows, 2, 2, title="Energy", xlabel="t")
     axes.plot(*energy.T, color="k")
@@ -56,3 +63,5 @@ def _draw_spectrum(axes: Any, dt: float, values: np.ndarray) -> None:
         shown = int(1.3 * np.flatnonzero(amplitudes.max(axis=1) > 1e-3 * peak)[-1]) + 2
         axes.semilogy(frequencies[:shown], amplitudes[:shown], linewidth=1.2)
         axes.set(ylim=(2e-4 * peak, 2 * peak), ylabel="amplitude")
+        axes.minorticks_off()
+        axes.yaxis.set_major_formatter("{x:g}")

@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 from .._text import printable
 
 
-def new_figure(width: float, height: float) -> Figure:
-    return Figure(figsize=(width, height), dpi=110, layout="constrained")
+def new_figure(width: float, height: float, layout: str | None = "constrained") -> Figure:
+    return Figure(figsize=(width, height), dpi=110, layout=layout)
 
 
 def as_label(name: str) -> str:
@@ -30,4 +30,4 @@ def legend(axes: Any, lines: Sequence[Any], names: Sequence[str]) -> None:
 def save(figure: Figure, path: str | os.PathLike[str]) -> None:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure.savefig(path)
+        figure.savefig(path, pil_kwargs={"compress_level": 2})

@@ -1,9 +1,11 @@
 """Solves with a multifrontal factorisation: one sweep from the leaves to the root, and one back."""
 
+import operator
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import PyTree
 
 from ..._jaxtools.arrays import add_at, einsum, take
@@ -12,6 +14,9 @@ from ..._types import Array
 from ..implicit import Inverse
 from .dense import Stack
 from .fronts import Fronts
+
+# In pivots.
+_SMALL_FRONT = 64
 
 
 class Factor(NamedTuple):
@@ -25,13 +30,15 @@ class Factor(NamedTuple):
 def _times(matrix: Stack, x: jax.Array, transposed: bool) -> jax.Array:
     """For real x (fronts, rows), or complex x (fronts, rows, systems, 2).
 
-    XLA's products of a real matrix and one vector are faster than any other form, even if it
-    takes two of them.
+    On large fronts, XLA's products of a real matrix and one vector are faster than any other
+    form, even if it takes two of them.
     """
     formula = "fpq,fp->fq" if transposed else "fpq,fq->fp"
     if x.ndim == 2:
         return einsum(formula, matrix[:, :, 0], x)
     systems, fronts, rows, _, columns = matrix.shape
+    if rows <= _SMALL_FRONT:
+        return _times_in_one_pass(matrix, x, transposed)
     shape = (rows, 2 * columns) if transposed else (2 * rows, columns)
     flat = matrix.reshape(systems * fronts, *shape)
     a, b = (
@@ -42,6 +49,20 @@ def _times(matrix: Stack, x: jax.Array, transposed: bool) -> jax.Array:
     else:
         parts = [a[:, ::2] - b[:, 1::2], a[:, 1::2] + b[:, ::2]]
     return jnp.stack(parts).reshape(2, systems, fronts, -1).transpose(2, 3, 1, 0)
+
+
+def _times_in_one_pass(matrix: Stack, x: jax.Array, transposed: bool) -> jax.Array:
+    """One kernel instead of four. Its sums are apart so that they need not wait for each other."""
+    summed, kept = (2, 3) if transposed else (3, 2)
+    a, b = matrix[:, :, :, 0], matrix[:, :, :, 1]
+    u, v = (jnp.expand_dims(part, kept) for part in x.transpose(3, 2, 0, 1))
+    au, bv, av, bu = jax.lax.reduce(
+        (a * u, b * v, a * v, b * u),
+        (np.zeros((), x.dtype),) * 4,
+        lambda sums, terms: tuple(map(operator.add, sums, terms)),
+        (summed,),
+    )
+    return jnp.stack([au - bv, av + bu], axis=3).transpose(1, 2, 0, 3)
 
 
 class Factorisation(Inverse):
