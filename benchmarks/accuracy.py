@@ -30,7 +30,7 @@ PEER = "NGSolve and SuperLU"
 # Ours are (shells, degree, method, steps), and the peer's (maxh, degree, stages, steps).
 SETTINGS = {
     2: {
-        "Gauss": [(4, 8, G(4), 42), (6, 8, G(6), 30), (9, 8, G(8), 21)],
+        "Gauss": [(4, 8, G(4), 42), (6, 8, G(6), 30), (8, 8, G(8), 21)],
         "Crank–Nicolson": [(6, 5, CN, 1800), (5, 7, CN, 6400)],
         "Splitting": [(6, 5, js.Splitting(), 4400), (5, 7, js.Splitting(), 15_000)],
         PEER: [
@@ -181,7 +181,7 @@ def compilation():
     rows = []
     for space in ((2, 4, 8), (3, 3, 4)):
         methods = (G(4), 40), (js.Splitting(), 10_000)
-        tries = [[in_new_process(compile_seconds, *space, *m) for m in methods] for _ in range(2)]
+        tries = [[in_new_process(compile_seconds, *space, *m) for m in methods] for _ in range(4)]
         gauss, splitting = np.min(tries, axis=0)
         rows.append(
             [NAMES[space[0]], f"{gauss:.1f} s", f"{splitting:.1f} s", f"{gauss / splitting:.2f}"]
@@ -206,7 +206,8 @@ def fit():
     t, clean = calibration.clean_data(calibration.problem(calibration.TRUTH))
     sensors = calibration.SENSORS
     data, rows = js.Measurements(t, sensors, clean, noise=0.01 * np.abs(clean).max(axis=0)), []
-    for setting in ((3, 6, G(2), 0.06), (3, 6, G(4), 0.25), (7, 3, CN, 0.005), (14, 2, CN, 0.005)):
+    of_order_2 = (5, 3, CN, 0.01), (7, 3, CN, 0.005), (10, 2, CN, 0.01), (14, 2, CN, 0.005)
+    for setting in ((2, 6, G(4), 0.25), *of_order_2):
         seconds, bias = in_new_process(fit_seconds, *setting, data)
         rows.append([setting, f"{bias:.2f}", f"{seconds:.1f} s"])
     print_table(["Setting", "Largest bias in standard errors", "With compilation"], rows)

@@ -6,7 +6,6 @@ response  500 frequencies at 10,000 unknowns, against a SuperLU factorisation fo
 """
 
 import sys
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -20,28 +19,14 @@ import jaxsplit as js
 sys.path += [str(Path(__file__).parents[1] / folder) for folder in ("tests", "examples")]
 import drum
 import exact_drum
-from support import DATA
-
-LAB = np.loadtxt(DATA / "cases" / "lab.csv", delimiter=",", skiprows=1)
-T, ACCELERATIONS = LAB[:, 0], LAB[:, 7:]
-
-
-def fitted(t, values, noise, more=(), start=drum.OFF, **options):
-    warnings.simplefilter("ignore", js.JaxsplitWarning)
-    data = js.Measurements(
-        t, drum.POSITIONS, values, noise=noise, acceleration=True, names=drum.NAMES
-    )
-    bounds = drum.BOUNDS | dict(more)
-    return js.calibrate(
-        drum.space(), drum.problem(start), data, bounds, 4e-4, method=js.Gauss(), **options
-    )
+from drum import CLEAN, T, fitted
 
 
 def first_fit(rows):
     t = np.linspace(0, T[-1], rows)
     # The same information, however many rows hold it.
-    data = drum.noisy(CubicSpline(T, ACCELERATIONS)(t), 0.02 * (rows / len(T)) ** 0.5)
-    seconds, fit = timed(lambda: fitted(t, *data))
+    data = drum.noisy(CubicSpline(T, CLEAN)(t), 0.02 * (rows / len(T)) ** 0.5)
+    seconds, fit = timed(lambda: fitted(*data, t=t, bias=True))
     misses = (f"{miss:+.1f}" for miss in drum.misses(fit))
     return [f"{rows:,}", *misses, f"{seconds:.0f} s", f"{peak_gib():.2f} GiB"]
 
@@ -65,7 +50,7 @@ def coverage():
             values, level = drum.noisy(clean, seed=seed, memory=memory)
             # Every other fit is told the noise's level.
             noise, start = level if seed % 2 else None, (1.002, 0.9, 1.02, 1.1)
-            fit = fitted(T, values + offsets, noise, more, start, bias=False)
+            fit = fitted(values + offsets, noise, more, factors=start)
             hits.append(np.abs(drum.misses(fit, truth)) <= 1.96)
         each = np.mean(hits, axis=0)
         shares = [*each[:5], each[5::2].mean(), each[6::2].mean(), each.mean()]

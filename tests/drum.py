@@ -1,9 +1,11 @@
 """The drum of `exact_drum`, as a jaxsplit problem."""
 
+import warnings
 from functools import cache
 
 import exact_drum as exact
 import numpy as np
+from support import DATA
 
 import jaxsplit as js
 
@@ -11,6 +13,8 @@ POSITIONS, NAMES = list(exact.SENSORS.values()), list(exact.SENSORS)
 TRUTH = {"bulk.beta": 3000.0, "bulk.alpha": 5.0, "surface.kappa": 2e6, "surface.alpha": 100.0}
 BOUNDS = {name: (value / 10, value * 10) for name, value in TRUTH.items()}
 OFF = (1.3, 0.7, 0.7, 1.3)
+LAB = np.loadtxt(DATA / "cases" / "lab.csv", delimiter=",", skiprows=1)
+T, CLEAN = LAB[:, 0], LAB[:, 7:]
 
 
 @cache
@@ -45,3 +49,13 @@ def misses(fit, truth=TRUTH):
     return np.array(
         [(fit.values[name] - value) / fit.stderr[name] for name, value in truth.items()]
     )
+
+
+def fitted(values, noise=None, more=(), t=T, factors=OFF, dt=4e-4, on=None, **options):
+    """To accelerations, on the space `on`."""
+    data = js.Measurements(t, POSITIONS, values, noise=noise, acceleration=True, names=NAMES)
+    options = {"method": js.Gauss(), "bias": False} | options
+    with warnings.catch_warnings(action="ignore", category=js.JaxsplitWarning):
+        return js.calibrate(
+            on or space(), problem(factors), data, BOUNDS | dict(more), dt, **options
+        )

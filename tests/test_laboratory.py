@@ -1,37 +1,23 @@
 """Fits to the exact drum, as a laboratory would record it."""
 
 import tracemalloc
-import warnings
 from functools import cache
 
 import drum
 import exact_drum as exact
 import numpy as np
 import pytest
-from support import DATA, assert_close, slow
+from drum import CLEAN, LAB, T, fitted
+from support import assert_close, slow
 
 import jaxsplit as js
 
-LAB = np.loadtxt(DATA / "cases" / "lab.csv", delimiter=",", skiprows=1)
-T, CLEAN = LAB[:, 0], LAB[:, 7:]
 GAINS, OFFSETS, DELAY = np.array([1.1, 0.93, 1.04]), np.array([30.0, -50.0, 4.0]), 4.1e-4
 INSTRUMENTS = {
     "sensors.*.gain": (0.5, 2),
     "sensors.*.offset": (-np.inf, np.inf),
     "sensors.delay": (-2e-3, 2e-3),
 }
-
-
-def fitted(values, noise=None, more=(), t=T, factors=drum.OFF, dt=4e-4, space=None, **options):
-    data = js.Measurements(
-        t, drum.POSITIONS, values, noise=noise, acceleration=True, names=drum.NAMES
-    )
-    options = {"method": js.Gauss(), "bias": False} | options
-    with warnings.catch_warnings(action="ignore", category=js.JaxsplitWarning):
-        bounds = drum.BOUNDS | dict(more)
-        return js.calibrate(
-            space or drum.space(), drum.problem(factors), data, bounds, dt, **options
-        )
 
 
 @cache
@@ -143,7 +129,7 @@ def test_instruments_alone_need_no_search():
 )
 def test_the_bias_is_what_exact_data_show(degree, method, dt, cause):
     noise, space = drum.noisy(CLEAN)[1], drum.space(0.07, degree)
-    fit = fitted(CLEAN, noise, dt=dt, space=space, method=method, bias=True)
+    fit = fitted(CLEAN, noise, dt=dt, on=space, method=method, bias=True)
     biases = np.array([fit.bias[name] / fit.stderr[name] for name in drum.TRUTH])
     assert np.abs(biases).max() > 3
     assert_close(biases, drum.misses(fit), 0.15)
@@ -153,7 +139,7 @@ def test_the_bias_is_what_exact_data_show(degree, method, dt, cause):
 @pytest.mark.slow
 def test_a_fit_refines_until_its_bias_is_small():
     fit = fitted(
-        CLEAN, drum.noisy(CLEAN)[1], dt=2e-5, space=drum.space(0.07, 2), method=None, refine=True
+        CLEAN, drum.noisy(CLEAN)[1], dt=2e-5, on=drum.space(0.07, 2), method=None, refine=True
     )
     assert (fit.warnings, fit.space.degree > 2) == ((), True)
     assert np.abs(drum.misses(fit)).max() < 1.2

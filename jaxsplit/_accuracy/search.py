@@ -24,16 +24,15 @@ from .._running.run import Run, compile_ahead
 from .._space.space import HIGHEST_DEGREE, Space
 from .costs import Size
 from .estimate import ErrorEstimate, beyond_reference
-from .features import RESOLVED, Feature, resolving, survey
-from .obstacles import polygon_drift, sensor_on_source, sharp_corner
+from .features import RESOLVED, resolving, survey
+from .forecast import Candidate, Forecast
+from .obstacles import polygon_drift, sensor_on_source
 from .study import Study
 from .variants import Variant
 
 # Of the tolerance: what the steps may use, and what a reference may be off by.
 _TIME_SHARE, _REFERENCE_SHARE = 0.25, 0.15
-_MOST_HALVINGS, _ATTEMPTS, _PROBING_SECONDS = 8, 8, 1.0
-# The accuracy in time of the runs that probe a corner.
-_PROBED = 1e-4
+_MOST_HALVINGS, _ATTEMPTS = 8, 8
 _FINEST = {np.dtype(np.float64): 1e-9, np.dtype(np.float32): 1e-3}
 
 
@@ -76,16 +75,6 @@ class Fixed(NamedTuple):
         return [*map(Gauss, factorised), CrankNicolson()]
 
 
-class _Candidate(NamedTuple):
-    degree: int
-    halvings: int
-
-    @property
-    def resolution(self) -> float:
-        """Beside a singularity, the error falls like a power of this."""
-        return self.degree**2 * 2.0**self.halvings
-
-
 def recommended_variant(
     study: Study, degree: int, halvings: int, tolerance: float, surface_degree: int | None
 ) -> Variant:
@@ -104,10 +93,9 @@ class Search:
         self.study, self.tolerance, self.fixed, self.seconds = study, tolerance, fixed, seconds
         self.observation, self.mesh = study.observation, study.base.space.mesh
         self.drift = 0.0 if exact_polygon else polygon_drift(self.mesh)
-        self.failures: dict[_Candidate, float] = {}  # the mesh's error in each that was tried
-        self.corner = sharp_corner(study.base.space._host)
+        self.forecast = Forecast(study)
+        self.failures = self.forecast.failures
         self.run: Run | None = None
-        self.unresolved: Feature | None = None
         self.remeshed: tuple[Traces, float] | None = None
 
     def best(self) -> Recommendation:
@@ -133,35 +121,14 @@ class Search:
                 f"A first trial run failed, or would take over {self.seconds:g} s. Check that "
                 "the sources stay finite, or use a coarser mesh."
             )
-        if self.corner is not None and tolerance < 10 * _PROBED:
-            self._probe_corner()
+        self.forecast.probe_corner(self.fixed.degree or 4, tolerance)
         for _ in range(_ATTEMPTS):
             study.seconds = 3 * self.seconds
             if (found := self._tried(self._next())) is not None:
                 return found
-        raise self._refusal(min(self.failures.values()), self._slow_convergence())
+        raise self._refusal(min(self.failures.values()), self.forecast.obstacle())
 
-    def _probe_corner(self) -> None:
-        """Dispersion says nothing of a corner, so measure its effect before spending much."""
-        study = self.study
-        for candidate in (_Candidate(self.fixed.degree or 4, halvings) for halvings in (1, 0)):
-            degree, halvings = candidate
-            if (
-                study.cheapest(Size.of(self.mesh, degree + 1, halvings), _PROBED)[0]
-                < _PROBING_SECONDS
-            ):
-                own, better = (
-                    study.settled(study.variant(d, halvings, _PROBED), _PROBED)
-                    for d in (degree, degree + 1)
-                )
-                measured = (
-                    self.observation.error(own.traces, better.traces) if own and better else 0
-                )
-                if measured > max(self.tolerance, 2 * _PROBED):
-                    self.failures[candidate] = beyond_reference(study, measured, *candidate)
-                return
-
-    def _next(self) -> _Candidate:
+    def _next(self) -> Candidate:
         study, fixed = self.study, self.fixed
         if (polygon := study.content.error(self.drift)) > 0.8 * self.tolerance:
             limit = (
@@ -180,12 +147,14 @@ class Search:
             range(1, HIGHEST_DEGREE[self.mesh.dim] + 1) if fixed.degree is None else [fixed.degree]
         )
         options = []
-        for candidate in map(_Candidate._make, product(degrees, range(_MOST_HALVINGS + 1))):
+        for candidate in map(Candidate._make, product(degrees, range(_MOST_HALVINGS + 1))):
             if any(all(np.less_equal(candidate, failed)) for failed in self.failures):
                 continue
             size = Size.of(self.mesh, *candidate)
             if min(size.bytes(method) for method in fixed.methods) < device_memory():
-                options.append((candidate, size, math.hypot(self._predicted(candidate), polygon)))
+                options.append(
+                    (candidate, size, math.hypot(self.forecast.error(candidate), polygon))
+                )
         # The prediction is rough, so a candidate that may just do is worth a try.
         hopeful = (1.0 if self.failures else 1.3) * self.tolerance
         costs = [
@@ -209,8 +178,8 @@ class Search:
             )
         raise self._refusal(
             1.3 * reachable,
-            f"{self._slow_convergence()}, and with that {limit}"
-            if self._slow() or self.corner is not None
+            f"{self.forecast.obstacle()}, and with that {limit}"
+            if self.forecast.is_slow() or self.forecast.corner is not None
             else limit,
         )
 
@@ -230,37 +199,7 @@ class Search:
                 costs.append((excess, seconds, method))
         return min(costs, key=lambda cost: cost[:2], default=(0, math.inf, fixed.methods[-1]))[1:]
 
-    def _predicted(self, candidate: _Candidate) -> float:
-        dispersion, content = self.study.dispersion, self.study.content
-        error = dispersion.error(content, *candidate)
-        if not self.failures:
-            return error
-        last, measured = list(self.failures.items())[-1]
-        if not self._slow():
-            return error * measured / dispersion.error(content, *last)
-        # As beside a corner of 270°, unless the last two trials show that it goes faster.
-        rate = 4 / 3
-        if len(self.failures) > 1:
-            before, larger = list(self.failures.items())[-2]
-            if before.resolution < last.resolution:
-                rate = np.clip(
-                    math.log(larger / measured) / math.log(last.resolution / before.resolution),
-                    0.5,
-                    4,
-                )
-        elif self.corner is None:
-            rate = 3
-        return max(error, measured * (last.resolution / candidate.resolution) ** rate)
-
-    def _slow(self) -> bool:
-        """Whether the last trial was much worse than dispersion explains."""
-        study = self.study
-        return any(
-            e > 3 * study.dispersion.error(study.content, *c)
-            for c, e in list(self.failures.items())[-1:]
-        )
-
-    def _tried(self, candidate: _Candidate) -> Recommendation | None:
+    def _tried(self, candidate: Candidate) -> Recommendation | None:
         study, tolerance, error = self.study, self.tolerance, self.observation.error
         self.run = None
         variant = recommended_variant(study, *candidate, tolerance, self.fixed.surface_degree)
@@ -268,14 +207,14 @@ class Search:
         if missed := [each for each in found if each.doubtful and not each.integrated]:
             if math.isnan(missed[0].missed):
                 raise InputError(f"No tolerance can be verified: {missed[0]}")
-            self.unresolved = missed[0]
+            self.forecast.unresolved = missed[0]
             self.failures[candidate] = max(missed[0].missed, 2 * tolerance)
             return None
 
         method = self._cheapest(variant.size, tolerance)[1]
         # The command can use the run that verifies, so it compiles while the reference is made.
         reused = compiles_ahead() and not method.iterates and self.fixed.dtype == np.float64
-        if reused := reused and self._predicted(candidate) < 0.8 * tolerance:
+        if reused := reused and self.forecast.error(candidate) < 0.8 * tolerance:
             compile_ahead(self._plan(variant, method, self.observation.t_end))  # the same at any dt
         reference, doubt, basis = self._reference(candidate)
         polygon, in_time = study.content.error(self.drift), None
@@ -307,7 +246,7 @@ class Search:
             mesh = (
                 measured
                 if time < measured / 2
-                else min(self._predicted(candidate), measured + time)
+                else min(self.forecast.error(candidate), measured + time)
             )
             if in_time is not None:
                 mesh, time = error(in_time, reference), error(traces, in_time)
@@ -343,7 +282,7 @@ class Search:
         grid = TimeGrid.spanning(0.0, self.observation.t_end, dt)
         return make_plan(*variant, grid, method, self.observation.save, interpolated=True)
 
-    def _reference(self, candidate: _Candidate) -> tuple[Traces, float, str]:
+    def _reference(self, candidate: Candidate) -> tuple[Traces, float, str]:
         """Better traces; their own error, or 0 if they have just one more degree; what they are."""
         study = self.study
         accuracy = _REFERENCE_SHARE * self.tolerance
@@ -384,17 +323,6 @@ class Search:
                 )
             dt = min(dt, limit)
         return TimeGrid.spanning(0.0, t_end, dt).dt
-
-    def _slow_convergence(self) -> str:
-        if self.unresolved is not None:
-            return f"the detail of {self.unresolved.name}. Use a mesh that is fine there"
-        if (corner := self.corner) is not None:
-            place = ", ".join(f"{x:.3g}" for x in corner)
-            return (
-                f"a re-entrant corner or a clamp's end, near ({place}), towards which the mesh "
-                "should be graded"
-            )
-        return "input that is not smooth, such as a jump or a sensor close to a point source"
 
     def _step_refusal(self, reachable: float) -> InputError:
         return self._refusal(

@@ -1,7 +1,7 @@
 """One problem on a space of another degree, or on a refined mesh."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -36,13 +36,27 @@ def finer(
     packed: bool = False,
 ) -> Variant:
     """A space that only SciPy will solve on need not be `packed`."""
-    host, (mesh, origin) = base.space._host, base.space.mesh._refined(halvings)
+    space, problems = finer_for_all(
+        base.space, [base.problem], degree, halvings, surface_degree, packed
+    )
+    return Variant(space, problems[0])
+
+
+def finer_for_all(
+    coarse: Space,
+    problems: Sequence[Problem],
+    degree: int,
+    halvings: int,
+    surface_degree: int | None = None,
+    packed: bool = True,
+) -> tuple[Space, list[Problem]]:
+    host, (mesh, origin) = coarse._host, coarse.mesh._refined(halvings)
     boundary = Boundary(*(np.flatnonzero(np.isin(origin, part)) for part in host.boundary))
     wholes = Pair(np.arange(len(mesh.cells)) // 2 ** (mesh.dim * halvings), origin)
     surface_degree = surface_degree or max(1, degree + host.surface_degree - host.degree)
     options = host.surface_refinement, surface_degree, host.devices if packed else None, packed
     space = Space(Discretisation(mesh, boundary, degree, *options))
-    return Variant(space, _carried_over(base, space, wholes))
+    return space, [_carried_over(Variant(coarse, each), space, wholes) for each in problems]
 
 
 def _is_array(value: Any) -> bool:

@@ -21,6 +21,8 @@ from .records import Series
 
 # A search costs about as much as this many Jacobians over the whole time span.
 _JACOBIANS = 15
+# What a step takes on the smallest space.
+_PYTHON_SECONDS = 2e-4
 # Of an unknown's scale. Differences are exact at any size, but must stay admissible.
 _CHANGE = 1e-3
 
@@ -44,7 +46,8 @@ class HostFit:
         ):
             return None
         size = Size.of(space.mesh, space.degree)
-        run = size.stepping(predictor.method, predictor.steps, True) * len(predictor.data)
+        run = size.stepping(predictor.method, predictor.steps, True)
+        run = (run + _PYTHON_SECONDS * predictor.steps) * len(predictor.data)
         # A derivative costs half a run. Compiled, the search takes about half as long.
         if _JACOBIANS * run * (1 + len(unknowns.in_problem) / 2) > 2 * size.compiling():
             return None

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._accuracy.costs import Size
-from .._accuracy.variants import Variant, finer
+from .._accuracy.variants import finer_for_all
 from .._limits import device_memory
 from .._methods.base import Method
 from .._methods.gauss import Gauss
@@ -52,8 +52,7 @@ def refined(
             )
     if (degree, halvings) != (space.degree, 0):
         given = [problem] if isinstance(problem, Problem) else problem
-        variants = [finer(Variant(space, each), degree, halvings, packed=True) for each in given]
-        space, problems = variants[0].space, [variant.problem for variant in variants]
+        space, problems = finer_for_all(space, given, degree, halvings)
         problem = problems[0] if isinstance(problem, Problem) else problems
     elif by_step <= 0.5 or dt == setting.dt:
         return None

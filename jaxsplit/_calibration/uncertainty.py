@@ -69,15 +69,18 @@ class Uncertainty:
         """How the values move if the residuals change by this."""
         return -self._gain @ (self._basis[: len(change)].T @ change)
 
+    def _on_bound(self) -> np.ndarray:
+        unknowns, values = self._objective.unknowns, self._point.vector
+        gap = np.minimum(values - unknowns.lower, unknowns.upper - values)
+        pushed = values + self.shift(self._point.residuals)
+        close = gap <= np.minimum(0.1 * self.stderr, 1e-3 * unknowns.scale)
+        close &= (pushed <= unknowns.lower) | (pushed >= unknowns.upper)
+        return (close | (gap <= 1e-6 * unknowns.scale)) & ~self._idle
+
     def doubts(self) -> Iterator[str]:
         unknowns, values = self._objective.unknowns, self._point.vector
         labels, scalars = np.array(unknowns.labels), np.full(len(values), self._objective.few)
-        gap = np.minimum(values - unknowns.lower, unknowns.upper - values)
-        residuals = self._point.residuals[: None if self._objective.few else 0]
-        pushed = values + self.shift(residuals)
-        close = gap <= np.minimum(0.1 * self.stderr, 1e-3 * unknowns.scale)
-        close &= (pushed <= unknowns.lower) | (pushed >= unknowns.upper)
-        on_bound = (close | (gap <= 1e-6 * unknowns.scale)) & ~self._idle & scalars
+        on_bound = self._on_bound() if self._objective.few else scalars
         for label, value in zip(labels[on_bound], values[on_bound], strict=True):
             yield (
                 f"{label} = {value:.4g} is on its bound, so its standard error is only a guide. "

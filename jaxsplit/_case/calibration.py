@@ -6,7 +6,7 @@ from itertools import compress
 from typing import Any, NamedTuple
 
 from .._accuracy.steady import converged, response_error
-from .._accuracy.variants import Variant, finer
+from .._accuracy.variants import Variant, finer_for_all
 from .._calibration.entries import COEFFICIENTS
 from .._calibration.measurements import Measurements
 from .._calibration.records import Data
@@ -114,9 +114,8 @@ def first_setting(case: Case, task: Calibration) -> tuple[FitSetting, list[str]]
 def _on_finer(
     case: Case, task: Calibration, degree: int, halvings: int
 ) -> tuple[Space, list[Problem]]:
-    options = degree, 0 if task.fields else halvings, case.tables.mesh.surface_degree, True
-    variants = [finer(Variant(case.undeformed_space, each), *options) for each in task.problems]
-    return variants[0].space, [variant.problem for variant in variants]
+    options = degree, 0 if task.fields else halvings, case.tables.mesh.surface_degree
+    return finer_for_all(case.undeformed_space, task.problems, *options)
 
 
 def _for_spectra(case: Case, task: Calibration) -> tuple[Space, list[Problem]]:

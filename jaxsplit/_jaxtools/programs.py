@@ -91,9 +91,8 @@ def _structure(jaxpr: Any, opaque: list[object], blind: bool = False) -> Hashabl
 
     def atom(variable: Any) -> Hashable:
         if isinstance(variable, Literal):
-            return None if blind and _is_float(variable) else describe(variable.val), str(
-                variable.aval
-            )
+            value = None if blind and _is_float(variable) else describe(variable.val)
+            return value, str(variable.aval)
         return numbers.setdefault(variable, len(numbers)), str(variable.aval)
 
     def describe(value: Any) -> Hashable:

@@ -25,7 +25,7 @@ def draw(
     """The tables have the time first. `even_traces` is evenly spaced, for the spectrum."""
     rows = 2 if sensors else 1
     # Fixed margins, since a layout engine takes longer than the drawing.
-    figure = new_figure(11, 4.2 * rows, layout=None)
+    figure = new_figure(11, 4.2 * rows, arranged=False)
     figure.subplots_adjust(0.09, 0.13 / rows, 0.98, 1 - 0.17 / rows, wspace=0.26, hspace=0.3)
     field = add_axes(figure, space, rows, 2, 1)
     figure.colorbar(

@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 from .._text import printable
 
 
-def new_figure(width: float, height: float, layout: str | None = "constrained") -> Figure:
-    return Figure(figsize=(width, height), dpi=110, layout=layout)
+def new_figure(width: float, height: float, arranged: bool = True) -> Figure:
+    return Figure(figsize=(width, height), dpi=110, layout="constrained" if arranged else None)
 
 
 def as_label(name: str) -> str:

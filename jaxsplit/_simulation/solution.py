@@ -95,25 +95,22 @@ class Solution(eqx.Module):
         bulk = host.bulk.elements.points if self._moved is None else np.asarray(self._moved)
         trace = bulk[..., host.trace_nodes, :]
         places = {
-            "point": bulk,
-            "surface_point": trace if host.matching else host.surface.elements.points,
-            "trace_point": None if self.flux is None else trace,
-            "sensor": self._positions,
+            ("point", ""): bulk,
+            ("surface_point", "surface_"): trace if host.matching else host.surface.elements.points,
+            ("trace_point", "trace_"): None if self.flux is None else trace,
+            ("sensor", "sensor_"): self._positions,
         }
         coordinates: dict[str, Any] = {"t": labelled(("t",), self.t)}
         if self.sensors is not None or self.energy is not None:
             coordinates["t_steps"] = labelled(("t_steps",), self.t_steps)
         if self.sensors is not None:
             coordinates["sensor"] = list(self._names or range(self.sensors.shape[-1]))
-        for axis, points in places.items():
-            for name, values in zip(
-                "xyz",
-                () if points is None else np.moveaxis(np.asarray(points), -1, 0),
-                strict=False,
-            ):
-                coordinates[axis.removesuffix("point").replace("sensor", "sensor_") + name] = (
-                    labelled((axis,), values)
-                )
+        for (axis, prefix), points in places.items():
+            if points is not None:
+                for name, values in zip(
+                    "xyz", np.moveaxis(np.asarray(points), -1, 0), strict=False
+                ):
+                    coordinates[prefix + name] = labelled((axis,), values)
         arrays = {name: getattr(self, name) for name in _AXES}
         arrays = {n: (batch + _AXES[n], np.asarray(x)) for n, x in arrays.items() if x is not None}
         return library.Dataset(arrays, coordinates, {"method": str(self._method), "dt": self.dt})

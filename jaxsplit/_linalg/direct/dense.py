@@ -22,7 +22,7 @@ from ..._jaxtools.barrier import apart
 Stack: TypeAlias = Float[jax.Array, "matrices rows parts columns"]
 
 _BLOCK = 32
-_LARGEST_UNBLOCKED = 128
+_LARGEST_UNBLOCKED = 160
 
 _slice = partial(jax.lax.dynamic_slice_in_dim, allow_negative_indices=False)
 _update = partial(jax.lax.dynamic_update_slice_in_dim, allow_negative_indices=False)
@@ -30,10 +30,10 @@ _update = partial(jax.lax.dynamic_update_slice_in_dim, allow_negative_indices=Fa
 
 def product(a: Stack, b: Stack) -> Stack:
     count, rows, parts, inner = a.shape
-    right = b if parts == 1 else jnp.concatenate([b, _times_i(b)], axis=1)
-    shapes = (count, rows, parts * inner), (count, parts * inner, parts * b.shape[3])
-    result = einsum("fap,fpb->fab", a.reshape(shapes[0]), right.reshape(shapes[1]))
-    return result.reshape(count, rows, parts, b.shape[3])
+    shapes = (count, rows * parts, inner), (count, inner, parts * b.shape[3])
+    result = einsum("fap,fpb->fab", a.reshape(shapes[0]), b.reshape(shapes[1]))
+    result = result.reshape(count, rows, parts, parts, b.shape[3])
+    return result[:, :, 0] if parts == 1 else result[:, :, 0] + _times_i(result[:, :, 1])
 
 
 def transpose(a: Stack) -> Stack:

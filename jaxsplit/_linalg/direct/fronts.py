@@ -29,9 +29,8 @@ class Batch(NamedTuple):
 class Level(eqx.Module):
     """A stack of dense fronts, each padded to `pivots` + `parent_rows.shape[1]` rows."""
 
-    sources: Array  # the matrix values that enter at this level ...
+    sources: Array  # the matrix values that enter here, from 1; or 0 for a padded pivot ...
     targets: Array  # ... and their places in the flattened stack
-    padding: Array  # the diagonal places of padded pivots
     parent_rows: Array  # (fronts, border): where each border row goes in the next stack
     own_columns: Array  # (fronts, parent's columns): the border's column that each takes, if any
     border: Array  # indices into the work vector: batch by batch, front by front
@@ -157,9 +156,8 @@ def analyse(
             own_columns[where[0], row] = where[1]
         border = in_work[np.arange(width) < shape.batch_borders[:, None]]
         arrays = (
-            entries.sources[chosen],
-            targets,
-            padding,
+            np.append(entries.sources[chosen] + 1, np.zeros_like(padding)),
+            np.append(targets, padding),
             parent_rows,
             own_columns,
             border,

@@ -46,6 +46,7 @@ def _factors(
     values: Float[jax.Array, "parts entries"],
 ) -> tuple[tuple[Factor, ...], ...]:
     factors, complement = [], None
+    values = jnp.pad(values, [(0, 0), (1, 0)]).at[0, 0].set(1)
     for level in fronts.levels:
         stack, pivots = _assembled(level, values, complement), level.pivots
         inverse, below = invert(stack[:, :pivots, :, :pivots]), stack[:, pivots:, :, :pivots]
@@ -72,17 +73,10 @@ def _assembled(level: Level, values: jax.Array, child: tuple[Level, Stack] | Non
         # Columns are gathered and whole rows added, since XLA scatters single numbers slowly.
         below, complement = child
         stack = add_at(stack, below.parent_rows, apart(_widened, complement, below.own_columns))
-
-    def places(targets: Array) -> Array:
-        """In the real part."""
-        return targets + (targets - targets % size) * (parts - 1)
-
-    indices = [places(level.padding), *(places(level.targets) + k * size for k in range(parts))]
-    entries = [
-        jnp.ones(len(level.padding), values.dtype),
-        *(take(v, level.sources) for v in values),
-    ]
-    stack = add_at(stack.ravel(), jnp.concatenate(indices), jnp.concatenate(entries))
+    row = jax.lax.div(level.targets, jnp.asarray(size, level.targets.dtype))
+    real = level.targets + (parts - 1) * size * row
+    places = real[None] + size * jnp.arange(parts, dtype=real.dtype)[:, None]
+    stack = add_at(stack.ravel(), places, jax.vmap(take, (0, None))(values, level.sources))
     return stack.reshape(count, size, parts, size)
 
 

@@ -16,7 +16,7 @@ from .dense import Stack
 from .fronts import Fronts
 
 # In pivots.
-_SMALL_FRONT = 64
+_SMALL_FRONT = 72
 
 
 class Factor(NamedTuple):

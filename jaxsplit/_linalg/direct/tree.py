@@ -16,7 +16,8 @@ _SMALL_FRONT = 24
 _SMALL_LEVEL = 25_000
 # Cells are the leaves if at least this share of the unknowns lies inside them.
 _INSIDE_CELLS = 0.35
-_CELLS_IN_LEAF = 4
+# Below so many unknowns, a further level saves less in a thousand steps than it takes to compile.
+_CELLS_IN_LEAF, _CELLS_IN_SMALL_TREE, _SMALL_TREE = 4, 6, 5000
 
 
 class Tree(NamedTuple):
@@ -48,7 +49,8 @@ def tree_of_cells(cells: np.ndarray, dim: int, unknowns: np.ndarray) -> Tree:
     # Larger fronts mean fewer levels to compile, and fewer complements to move in 3D.
     leaf = np.clip(2.5 * cells.shape[1], _LEAF_SIZE, 3 * _LEAF_SIZE)
     small = max(_SMALL_FRONT, leaf * (2.5 if dim == 3 else 1))
-    leaves = min((~inside).sum() / leaf, len(cells) / _CELLS_IN_LEAF)
+    in_leaf = _CELLS_IN_SMALL_TREE if len(unknowns) < _SMALL_TREE else _CELLS_IN_LEAF
+    leaves = min((~inside).sum() / leaf, len(cells) / in_leaf)
     height = 0 if len(unknowns) <= _DENSE_SIZE else round(math.log2(max(1, leaves)))
     part = partition(shared == shared.max(), 2**height)
 
