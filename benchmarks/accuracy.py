@@ -206,7 +206,7 @@ def fit():
     t, clean = calibration.clean_data(calibration.problem(calibration.TRUTH))
     sensors = calibration.SENSORS
     data, rows = js.Measurements(t, sensors, clean, noise=0.01 * np.abs(clean).max(axis=0)), []
-    of_order_2 = (5, 3, CN, 0.01), (7, 3, CN, 0.005), (10, 2, CN, 0.01), (14, 2, CN, 0.005)
+    of_order_2 = (7, 3, CN, 0.005), (7, 3, CN, 0.004), (14, 2, CN, 0.005)
     for setting in ((2, 6, G(4), 0.25), *of_order_2):
         seconds, bias = in_new_process(fit_seconds, *setting, data)
         rows.append([setting, f"{bias:.2f}", f"{seconds:.1f} s"])

@@ -87,6 +87,17 @@ def test_sharp_peaks_do_not_trap_a_fit(form, factors, share):
     assert fit.predicted.shape == values.shape and fit.predicted.dtype == values.dtype
 
 
+@pytest.mark.parametrize("form", [np.asarray, np.abs])
+def test_the_slope_by_the_delay_is_that_of_differences(form):
+    values = form(np.full((5, len(drum.POSITIONS)), 1j))
+    data = js.Spectrum(F[:5], drum.POSITIONS, values, acceleration=True)
+    misfit = js.Misfit(drum.space(0.2, 2), drum.problem(), data, drum.BOUNDS)
+    results = [np.exp(1j * np.arange(values.size)).reshape(values.shape)]
+    before, after = (misfit._rows(results, 1e-3 + change) for change in (-1e-8, 1e-8))
+    slope, expected = misfit._rows_by_delay(results, 1e-3), (after - before) / 2e-8
+    assert np.abs(slope - expected).max() < 1e-4 * np.abs(after).max()
+
+
 def listed():
     """Exact frequencies of the unit disk with κ = 1; some are missing, and two are repeated."""
     modes = [(0, 0), (1, 0), (1, 0), (3, 0), (0, 1), (0, 1), (1, 1), (5, 0), (2, 1)]

@@ -16,7 +16,9 @@ BOUNDS = dict.fromkeys(["bulk.delta", "bulk.kappa", "surface.beta", "surface.rho
 
 def busy(**more):
     return js.Problem(
-        bulk=js.Coefficients(beta=lambda x: 1 + x[0], delta=0.05, alpha=0.2, gamma=[0.02, 0.0]),
+        bulk=js.Coefficients(
+            beta=lambda x: 1 + x[0], delta=0.05, alpha=0.2, gamma=lambda x: 0.02 * x
+        ),
         surface=js.Coefficients(beta=0.5, kappa=1.0, alpha=0.3),
         u0=lambda x: x[0] ** 2 * jnp.sin(x[1]),
         f_bulk=lambda t, x, u, args: jnp.sin(3 * t) * x[1],
@@ -46,8 +48,8 @@ def test_residuals_and_jacobian_are_those_of_the_compiled_misfit(options):
 
     slopes, expected = jax.jacfwd(residuals, has_aux=True)(point.vector)
     assert_close(point.residuals, expected, 1e-9)
-    slopes = slopes * objective.slope(y)
-    for column in range(4):
+    slopes = np.asarray(slopes) * objective.slope(y)
+    for column in range(5):
         assert_close(point.jacobian[:, column], slopes[:, column], 1e-8)
 
 

@@ -145,6 +145,12 @@ class Misfit:
         """Like `_simulated`, on the host, from results that are at hand."""
         return _rows(list(self._arrays[2].values()), self._observations.index, results, delay, np)
 
+    def _rows_by_delay(self, results: list[Any], delay: float) -> np.ndarray:
+        """Their derivative, which takes no further run."""
+        pairs = zip(self._arrays[2].values(), results, strict=True)
+        tables = [model.by_delay(result, delay).ravel() for model, result in pairs]
+        return np.concatenate(tables)[self._observations.index]
+
     def _penalised(self, vector: Any) -> jax.Array:
         return jnp.concatenate(
             [jnp.zeros(0), *(each.residuals(vector) for each in self._penalties)]

@@ -11,7 +11,6 @@ import numpy as np
 from .._types import Number
 from .host_fit import HostFit
 from .misfit import Misfit
-from .spectra import Spectrum
 
 # In a short window, moving a coordinate by 1 costs as much as missing the data by this share.
 _TETHER = 0.02
@@ -121,23 +120,10 @@ class Objective:
         slopes = np.zeros((len(rows) + len(penalties), directions.shape[1]))
         slopes[:, moving] = found
         if np.any(delays) and np.isfinite(rows).all():
-            slopes[: len(rows)] += np.outer(self.rate(results, unknowns.delay(vector)), delays)
+            rate = self.misfit._rows_by_delay(results, unknowns.delay(vector))
+            slopes[: len(rows)] += np.outer(rate, delays)
         rows = rows if np.isfinite(slopes).all() else rows * np.nan
         return Simulation(y.copy(), until, rows, penalties, slopes, results)
-
-    def rate(self, results: list[Any], delay: float) -> np.ndarray:
-        """The rows' derivative by the delay, which takes no further run."""
-        periods = [
-            1 / each.frequency[-1]
-            for each in self.misfit._data
-            if isinstance(each, Spectrum) and each.frequency[-1]
-        ]
-        step = 1e-5 * np.nanmin([self.predictor.dt, *periods, 1e100])
-        rows = [self.misfit._rows(results, delay + k * step) for k in (-1, 0, 1)]
-        # The series jumps a little between steps, and an acceleration may at the start. Of the
-        # two one-sided differences, only one can cross a jump.
-        before, after = np.diff(rows, axis=0) / step
-        return np.where(np.abs(before) < np.abs(after), before, after)
 
     def point(self, simulation: Simulation, until: float) -> Point:
         observed, unknowns, vector = self.observations, self.unknowns, self.at(simulation.y)

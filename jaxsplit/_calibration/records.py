@@ -7,6 +7,7 @@ from typing import NamedTuple, TypeAlias
 import equinox as eqx
 import numpy as np
 from jaxtyping import Bool, Complex, Float
+from numpy.polynomial.chebyshev import chebder
 
 from .._running.resampling import series_at
 from .._types import Array, Count, Number
@@ -40,6 +41,12 @@ class Readings(eqx.Module):
 
         return sum(at(t - delay) for t in self.times) / len(self.times)  # type: ignore[return-value]
 
+    def by_delay(self, series: Series, delay: float) -> np.ndarray:
+        slopes = chebder(series.coefficients, scl=-2 / float(series.dt))
+        places = (self.times - delay) / series.dt
+        rates = [series_at(slopes, series.last, each, np) * (each >= 0) for each in places]
+        return np.mean(rates, axis=0)
+
 
 class Responses(eqx.Module):
     """Magnitudes; or the real parts, followed by the imaginary ones."""
@@ -58,6 +65,10 @@ class Responses(eqx.Module):
         values = self.measured(displacement, delay, xp)
         return values if self.magnitudes else xp.concatenate([values.real, values.imag])
 
+    def by_delay(self, displacement: np.ndarray, delay: float) -> Array:
+        rate = 0 if self.magnitudes else -1j * self.s.imag[:, None]
+        return self.simulated(rate * displacement, delay, np)
+
 
 class Blurred(Responses):
     """Local means of the logarithm of the magnitude. Unlike sharp peaks, they guide from afar."""
@@ -68,6 +79,9 @@ class Blurred(Responses):
 
     def simulated(self, displacement: Array, delay: Number, xp: ModuleType) -> Array:
         return self.of_magnitudes(self.measured(displacement, delay, xp), xp)
+
+    def by_delay(self, displacement: np.ndarray, delay: float) -> Array:
+        return np.zeros((len(self.kernel), displacement.shape[1]))
 
     def of_magnitudes(self, magnitudes: Array, xp: ModuleType) -> Array:
         def mean(x: Array) -> Array:
@@ -90,6 +104,9 @@ class NearestModes(eqx.Module):
     ) -> Array:
         nearest = xp.abs(modes[None, :, 0] - self.frequency[:, None]).argmin(axis=1)
         return modes[nearest]
+
+    def by_delay(self, modes: np.ndarray, delay: float) -> Array:
+        return np.zeros((len(self.frequency), modes.shape[1]))
 
 
 class Record(NamedTuple):

@@ -123,7 +123,8 @@ class Uncertainty:
         columns, kinds = self._instruments(fixed, count), fixed[0]
         if DELAY not in unknowns.by_name:
             gains = unknowns.instruments(point.vector)[0, observed.sensor]
-            rate = gains * observed.weight * objective.rate(point.simulation.results, 0.0)
+            rate = objective.misfit._rows_by_delay(point.simulation.results, 0.0)
+            rate = gains * observed.weight * rate
             columns, kinds = np.column_stack([columns, rate]), np.append(kinds, 2)
         norms = np.linalg.norm(columns, axis=0)
         basis, used = self._basis[:count], norms > 1e-9 * norms.max(initial=0) * (kinds == 2)
