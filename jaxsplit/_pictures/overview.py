@@ -38,7 +38,6 @@ def draw(
     axes = figure.add_subplot(rows, 2, 2, title="Energy", xlabel="t")
     axes.plot(*energy.T, color="k")
     axes.set_ylim(0, 1.08 * energy[:, 1].max() or 1)
-    axes.locator_params(axis="x", nbins=5)
     if sensors:
         for position in sensors.values():
             field.plot(*np.transpose([position]), "o", markeredgecolor="k", zorder=10)
@@ -47,6 +46,8 @@ def draw(
         axes = figure.add_subplot(rows, 2, 4, title="Sensor spectrum", xlabel="frequency")
         if len(even_traces) > 1:
             _draw_spectrum(axes, even_traces[1, 0] - even_traces[0, 0], even_traces[:, 1:])
+    for axes in figure.axes[2:]:  # labels of times in seconds are long
+        axes.locator_params(axis="x", nbins=5)
     return figure
 
 
