@@ -24,6 +24,8 @@ from .features import Feature, survey
 from .obstacles import polygon_drift, sensor_on_source
 from .study import Study, Trial
 
+# An error above this gets a warning from the command.
+DOUBTFUL = 0.05
 # The seconds that the better runs may take: these, and a share of the run's own.
 _SECONDS, _SHARE = 4.0, 0.4
 # A reference may be off by this share of the error that it measures.

@@ -16,6 +16,7 @@ from .._jaxtools.functions import trace
 from .._jaxtools.values import require_concrete
 from .._linalg.sparse.stencil import Stencil
 from .._mesh import topology
+from .._mesh.bodies import place_of
 from .._mesh.simplex import piece_corners, shape_functions
 from .._operators.binding import DiscreteProblem, bind
 from .._operators.forcing import forcing
@@ -55,8 +56,7 @@ class Feature(NamedTuple):
                 f"{self.name} is zero wherever it was sampled. If it is meant to act on a tiny "
                 "spot, use a point source."
             )
-        place = ", ".join(f"{x:.3g}" for x in self.place)
-        found = f"{self.name} has detail finer than the mesh near ({place})"
+        found = f"{self.name} has detail finer than the mesh near {place_of(self.place, 3)}"
         if self.integrated:
             return f"{found}, so it is integrated between the nodes there."
         remedy = "Use a finer mesh or a higher degree"
@@ -236,8 +236,7 @@ def _fine_rule(
 
     places = mapped(corners)[0]
     while True:
-        edges = places[:, 1:] - places[:, :1]
-        sizes = np.sqrt(topology.determinant(edges @ np.swapaxes(edges, 1, 2)))
+        sizes = topology.spanned(places[:, 1:] - places[:, :1])
         tested = np.concatenate([places, rule @ places], axis=1)
         values = np.array(
             [f(tested.reshape(-1, tested.shape[2])).reshape(len(cells), -1) for f in fields]
@@ -258,7 +257,7 @@ def _fine_rule(
         )
 
     points, shapes, tangents = mapped(rule @ corners)
-    measure = np.sqrt(topology.determinant(tangents @ np.swapaxes(tangents, 2, 3)))
+    measure = topology.spanned(tangents)
     measure *= np.abs(topology.determinant(corners[:, 1:, 1:] - corners[:, :1, 1:]))[:, None]
     rows = np.repeat(part.layout.position[elements.nodes[cells]], len(rule), axis=0)
     stencil = Stencil(rows, shapes.reshape(rows.shape))

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._mesh.bodies import place_of
 from .costs import Size
 from .estimate import beyond_reference
 from .features import Feature
@@ -85,9 +86,8 @@ class Forecast:
         if self.unresolved is not None:
             return f"the detail of {self.unresolved.name}. Use a mesh that is fine there"
         if (corner := self.corner) is not None:
-            place = ", ".join(f"{x:.3g}" for x in corner)
             return (
-                f"a re-entrant corner or a clamp's end, near ({place}), towards which the mesh "
-                "should be graded"
+                f"a re-entrant corner or a clamp's end, near {place_of(corner, 3)}, towards which "
+                "the mesh should be graded"
             )
         return "input that is not smooth, such as a jump or a sensor close to a point source"

@@ -94,7 +94,7 @@ class Bias:
             timed = isinstance(record.data, Measurements)
             if not timed and degree == self._space.degree:
                 continue
-            space, problem = Variant(self._space, problems[index])
+            space, problem = self._space, problems[index]
             if degree > space.degree:
                 space, problem = finer(Variant(space, problem), degree, 0)
             space = predictor.shaped(space, problem)

@@ -60,7 +60,6 @@ class Unknowns:
                 _with_bounds(path, start, pair, entries.is_off_diagonal(self.problems, path))
             )
         self.start, self.lower, self.upper, self.scale = np.hstack(columns)
-        self.y_bounds = self.coordinates(self.lower), self.coordinates(self.upper)
         # Per kind and sensor, the entry of the vector, or -1. A last sensor stands for none.
         self.linear = np.array(
             [[self.place(f"sensors.{n}.{kind}") for n in self.sensors] + [-1] for kind in LINEAR]
@@ -71,7 +70,7 @@ class Unknowns:
             if not np.isfinite([self.lower[delay], self.upper[delay]]).all():
                 raise InputError(f"unknowns: {DELAY} needs finite bounds.")
             self.scale[delay] = (self.upper[delay] - self.lower[delay]) / 4
-            self.y_bounds = self.coordinates(self.lower), self.coordinates(self.upper)
+        self.y_bounds = self.coordinates(self.lower), self.coordinates(self.upper)
 
     def place(self, name: str) -> int:
         return self.by_name[name].span.start if name in self.by_name else -1
@@ -98,9 +97,6 @@ class Unknowns:
 
     def at(self, y: np.ndarray) -> np.ndarray:
         return np.clip(self.start + self.scale * np.sinh(y), self.lower, self.upper)
-
-    def slope(self, y: np.ndarray) -> np.ndarray:
-        return self.scale * np.cosh(y)
 
     def named(self, vector: Any) -> dict[str, Any]:
         values = {name: vector[u.span].reshape(u.shape) for name, u in self.by_name.items()}

@@ -136,8 +136,7 @@ class Activity:
 def random_points(elements: Elements, count: int, rng: np.random.Generator) -> np.ndarray:
     """Evenly spread over the straight cells, with each cell's share of them."""
     corners = elements.points[elements.nodes[:, : elements.dim + 1]]
-    edges = corners[:, 1:] - corners[:, :1]
-    ends = np.cumsum(np.sqrt(topology.determinant(edges @ np.swapaxes(edges, 1, 2))))
+    ends = np.cumsum(topology.spanned(corners[:, 1:] - corners[:, :1]))
     cells = np.searchsorted(ends, (np.arange(count) + rng.random(count)) / count * ends[-1])
     weights = rng.dirichlet(np.ones(elements.dim + 1), count)
     return np.einsum("pk,pkd->pd", weights, corners[rng.permutation(cells)])

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from .. import __version__
-from .._accuracy.estimate import percent
+from .._accuracy.estimate import DOUBTFUL, percent
 from .._accuracy.steady import response_error
 from .._case.case import Case
 from .._case.stepping import steady
@@ -22,8 +22,6 @@ from .._simulation.response import frequency_response
 from .._space.space import Space
 from .terminal import say
 
-# An error above this gets a warning.
-_DOUBTFUL = 0.05
 # By default the frequencies reach this many wavelengths across the body.
 _WAVES = 3
 
@@ -58,10 +56,10 @@ def response(path: Path, out: Path | None, overwrite: bool) -> None:
         figure = bode(
             f, dict(zip(case.sensors, values.T, strict=True)), case.tables.response.spacing
         )
-        figure.suptitle(verdict, color="k" if error <= _DOUBTFUL else "C3")
+        figure.suptitle(verdict, color="k" if error <= DOUBTFUL else "C3")
         save(figure, temporary)
     say(f"{len(f)} frequencies from {f[0]:.6g} to {f[-1]:.6g}, on {space}. {verdict}.")
-    if error > _DOUBTFUL and case.tables.accuracy.tolerance is None:
+    if error > DOUBTFUL and case.tables.accuracy.tolerance is None:
         warn(
             f"The response is off by about {percent(error)}. "
             "For 1%, add [accuracy] tolerance = 0.01"

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from .. import __version__, _limits
-from .._accuracy.estimate import ErrorEstimate, Estimator, percent
+from .._accuracy.estimate import DOUBTFUL, ErrorEstimate, Estimator, percent
 from .._accuracy.features import Feature, survey
 from .._case.case import Case
 from .._case.stepping import (
@@ -34,8 +34,6 @@ from .._running.progress import progress_bar, status_line
 from .._running.run import FRAMES, LONGEST_PART, Run
 from .terminal import say
 
-# An error above this gets a warning.
-_DOUBTFUL = 0.05
 # Between two looks at the clock and at Ctrl-C.
 _PART_SECONDS = 0.5
 
@@ -88,10 +86,10 @@ def run(path: Path, out: Path | None, overwrite: bool, resume: bool) -> None:
 
     record.update(_error_keys(estimate))
     verdict = f"Estimated error: {estimate}"
-    results.write_pictures(stepping.snapshot(), verdict, not estimate.total <= _DOUBTFUL)
+    results.write_pictures(stepping.snapshot(), verdict, not estimate.total <= DOUBTFUL)
     results.write_summary(stepping.step, "complete")
     say(verdict + ("." if math.isnan(estimate.total) else f"; {estimate.basis}."))
-    if estimate.total > _DOUBTFUL and case.tables.accuracy.tolerance is None:
+    if estimate.total > DOUBTFUL and case.tables.accuracy.tolerance is None:
         table = "under [accuracy]" if "accuracy" in case.tables.model_fields_set else "to the case"
         warn(
             f"The results are off by about {percent(estimate.total)}. For 1%, add this {table}:\n"

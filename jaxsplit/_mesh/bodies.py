@@ -48,8 +48,8 @@ def check_bodies(
     return notes + [message] * bool(message)
 
 
-def place_of(point: np.ndarray) -> str:
-    return "(" + ", ".join(f"{value:.6g}" for value in point) + ")"
+def place_of(point: np.ndarray, digits: int = 6) -> str:
+    return "(" + ", ".join(f"{value:.{digits}g}" for value in point) + ")"
 
 
 def _deepest(

@@ -1,14 +1,12 @@
 """Named sets of cells or boundary facets, and their selection by predicates."""
 
 import numbers
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
 
 from .._errors import InputError, shorten, suggest
-
-Predicate = Callable[[Any], Any]
+from .._types import Predicate
 
 
 class UnknownPart(InputError, KeyError):

@@ -57,6 +57,11 @@ def determinant(matrices: np.ndarray) -> np.ndarray:
     return np.einsum("...i,...i", m[..., 0, :], np.cross(m[..., 1, :], m[..., 2, :]))
 
 
+def spanned(vectors: np.ndarray) -> np.ndarray:
+    """The length, area or volume that stacked vectors (..., count, dim) span."""
+    return np.sqrt(determinant(vectors @ np.swapaxes(vectors, -1, -2)))
+
+
 def signed_volumes(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
     edges = points[cells[:, 1:]] - points[cells[:, :1]]
     return determinant(edges) / math.factorial(points.shape[1])

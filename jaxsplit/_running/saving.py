@@ -19,7 +19,7 @@ from .._operators.pair import Fields, Pair
 from .._operators.probes import probes
 from .._operators.system import System
 from .._space.discretisation import Discretisation
-from .._types import Array, Numbers
+from .._types import Array, Numbers, Point, Points
 
 
 def _as_times(times: Numbers | None) -> Array | None:
@@ -45,7 +45,7 @@ class Save(eqx.Module):
     """
 
     every: int | None = eqx.field(default=None, static=True)
-    sensors: Any = None
+    sensors: Points | Mapping[str, Point] | None = None
     energy: bool = eqx.field(default=False, static=True)
     times: Float[Array, " times"] | None = eqx.field(
         default=None, kw_only=True, converter=_as_times
@@ -113,6 +113,7 @@ class Recorder(eqx.Module):
         cls, host: Discretisation, save: Save, method: Method, dtype: DTypeLike, interpolated: bool
     ) -> "Recorder":
         require_type("save", save, Save, "Save(every=10)")
+        assert not isinstance(save.sensors, Mapping)  # `Save` has set the names apart
         sensors = None if save.sensors is None else probes(host, "sensors", save.sensors, dtype)
         stages = 0
         interpolated = interpolated or save.times is not None or save.sensor_acceleration

@@ -1,1 +1,1 @@
-"""Time series in CSV and TSV files, as instruments and spreadsheets save them."""
+"""Data files, as instruments, solvers and spreadsheets save them."""

@@ -59,11 +59,10 @@ def _find_header(all_rows: Iterator[Row], names: Names | None) -> Sheet | None:
             break
         if names is None:
             is_header = not row.is_data and (header is None or not _is_units(row))
-            is_header &= header is None or len(row.cells) > 1 or len(header.cells) == 1
         else:
             is_header = any(map(names.find, row.cells))
-            is_header &= header is None or len(row.cells) > 1 or len(header.cells) == 1
             is_header &= not (row.comment and header is not None and not header.comment)
+        is_header &= header is None or len(row.cells) > 1 or len(header.cells) == 1
         if is_header:
             header, between = row, []
         elif header is not None and (not row.comment or _is_units(row)):
