@@ -133,6 +133,11 @@ def test_reproduce_writes_a_table_and_a_figure(tmp_path, name):
     assert (tmp_path / f"{name}.png").exists()
     if name == "table":
         assert float(rows[-1]["rate in u"]) == pytest.approx(2, abs=0.1)
+    if name == "work":  # the reference must be better than every run
+        rows = [row for row in rows if row["case"] == "linear, matching surface"]
+        for method, order in (("CrankNicolson()", 2), ("Gauss(stages=4)", 8)):
+            errors = [float(row["error"]) for row in rows if row["method"] == method]
+            assert np.log2(errors[-2] / errors[-1]) == pytest.approx(order, abs=0.1)
 
 
 def test_reproduce_lists_its_experiments():

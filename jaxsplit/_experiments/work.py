@@ -14,6 +14,7 @@ from .._choosing.stability import FALLBACKS
 from .._errors import SimulationError
 from .._methods import by_name
 from .._methods.base import Method
+from .._methods.gauss import Gauss
 from .._pictures.style import new_figure
 from .._problem.problem import Problem
 from .._running.grid import TimeGrid
@@ -28,28 +29,31 @@ _SEMILINEAR = dataclasses.replace(PROBLEM, f_surface=lambda t, x, u, args: 10 * 
 
 
 def work(quick: bool) -> Report:
-    paper, robust, reference = FALLBACKS
+    paper, _, coupled = FALLBACKS
     others = [kind() for kind in by_name().values() if kind() not in FALLBACKS]
-    methods = [paper, reference] if quick else [paper, robust, reference, *others]
+    methods = [paper, coupled, Gauss()] if quick else [*FALLBACKS, *others]
     problems = {"linear": PROBLEM} | ({} if quick else {"semilinear": _SEMILINEAR})
-    h, steps = PAPER_WIDTHS[1 if quick else 4], 2.0 ** -np.arange(7, 11)
+    h = PAPER_WIDTHS[1 if quick else 4]
     spaces = {"matching surface": disk(h), "surface refined 16 times": disk(h, 1, 4)}
     figure, rows, findings = new_figure(11, 4 * len(problems)), [], []
 
     for index, (kind, surface) in enumerate(product(problems, spaces), 1):
         space, problem, case = spaces[surface], problems[kind], f"{kind}, {surface}"
-        exact = _run(space, problem, reference, steps[-1] / 4)[1]
+        exact = _run(space, problem, Gauss(), 2.0**-8)[1]
         norm, costs = DiscreteNorm(space._host.bulk), {}
         axes = figure.add_subplot(len(problems), 2, index, title=case, xlabel="seconds")
         for method in methods:
+            steps = 2.0 ** -np.arange(7, 11) * (1 if method.order == 2 else 16)
             # The better of two tries leaves out the compilation.
             tries = [[_run(space, problem, method, dt) for _ in range(2)] for dt in steps]
             seconds = [min(first[0], second[0]) for first, second in tries]
             errors = [norm(first[1] - exact) / norm(exact) for first, _ in tries]
             rows += [[case, str(method), *row] for row in zip(steps, errors, seconds, strict=True)]
             axes.loglog(seconds, errors, "o-", markersize=4, label=str(method))
-            # From the finest run, at order 2.
-            costs[method] = seconds[-1] * math.sqrt(errors[-1] / _TARGET)
+            # From the run that comes nearest, at the method's order.
+            excess = np.nan_to_num(np.array(errors) / _TARGET, nan=np.inf)
+            nearest = np.abs(np.log(excess)).argmin()
+            costs[method] = seconds[nearest] * excess[nearest] ** (1 / method.order)
         axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
         axes.xaxis.set_major_formatter("{x:g}")
         axes.xaxis.set_minor_formatter("")
