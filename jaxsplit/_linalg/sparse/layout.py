@@ -55,17 +55,21 @@ class Layout:
         self.owner = np.zeros(count, int) if owner is None else owner
         dense = cells is not None and len(cells) and (cells.shape[1] >= _DENSE_CELL or not packed)
         if devices is None and cells is not None and dense:
-            self._in_blocks(cells)
-        else:
-            self._in_windows(devices, order)
+            slots = np.full(graph.nnz, -1)
+            entries = self._entries_of(cells[:, None], cells[:, :, None]).ravel()
+            slots[entries] = np.arange(len(entries))
+            # The graph of a trace also joins nodes that share a cell but no facet, as across an
+            # edge of a box. Blocks have no place for those entries.
+            if (slots >= 0).all():
+                self._in_blocks(cells, slots)
+                return
+        self._in_windows(devices, order)
 
-    def _in_blocks(self, cells: np.ndarray) -> None:
+    def _in_blocks(self, cells: np.ndarray, slots: np.ndarray) -> None:
         self.rows = self.size = count = len(self.owner)
         self.position = self.source = np.arange(count)
-        self.slots = np.empty(self.graph.nnz, int)
+        self.slots = slots
         self.slot_count = cells.size * cells.shape[1]
-        entries = self._entries_of(cells[:, None], cells[:, :, None]).ravel()
-        self.slots[entries] = np.arange(self.slot_count)
         self.cost = cells.size * (_PER_BLOCK_ROW + _PER_BLOCK_ENTRY * cells.shape[1])
         diagonal = self.slots_of(self.position, self.position)
         structure = Structure(1, ((count, 0),), (), None)
