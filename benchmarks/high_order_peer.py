@@ -10,9 +10,15 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 from modes import BULK_DELTA, SURFACE_DELTA, SURFACE_KAPPA, T_END
-from peers import superlu
 from scipy.sparse.csgraph import reverse_cuthill_mckee
+from scipy.sparse.linalg import splu
 from threadpoolctl import threadpool_limits
+
+
+def superlu(matrix):
+    """Symmetric mode with minimum degree is about twice as fast as the default here."""
+    options = {"SymmetricMode": True}
+    return splu(scipy.sparse.csc_array(matrix), "MMD_AT_PLUS_A", 0, options=options).solve
 
 
 def partial_fractions(stages):

@@ -9,18 +9,17 @@ if _typing.TYPE_CHECKING:
     from ._public import *  # noqa: F403
 else:
 
-    def _load() -> None:
-        """On first use, so that the command can answer --help without loading JAX."""
-        public = _importlib.import_module("._public", __name__)
-        globals().update({name: getattr(public, name) for name in [*public.__all__, "__all__"]})
-
     def __getattr__(name: str) -> object:
+        """Imports on first use, so that the command can answer --help without loading JAX."""
         if name == "__all__" or not name.startswith("_"):
-            _load()
-        if name not in globals():
-            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        return globals()[name]
+            for module in ("._core", "._public"):
+                names = _importlib.import_module(module, __name__)
+                globals().update({each: getattr(names, each) for each in names.__all__})
+                if name in globals():
+                    return globals()[name]
+            if name == "__all__":
+                return names.__all__
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
     def __dir__() -> list[str]:
-        _load()
-        return list(globals())
+        return [*__getattr__("__all__"), *globals()]

@@ -12,7 +12,8 @@ from ._errors import InputError
 MESH_FILE_BYTES = 4 * 2**30
 DATA_FILE_BYTES = 512 * 2**20
 CASE_FILE_BYTES = 2**20
-CACHE_BYTES = 2**30
+# All of it is checked when a command starts.
+CACHE_BYTES = 128 * 2**20
 EXPRESSION_LENGTH = 10_000
 EXPRESSION_NESTING = 100
 CELLS = 500_000_000

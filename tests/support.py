@@ -10,8 +10,8 @@ import pytest
 from scipy import optimize, special
 
 import jaxsplit as js
-from jaxsplit._choosing.planning import make_plan
 from jaxsplit._running.grid import TimeGrid
+from jaxsplit._running.planning import make_plan
 from jaxsplit._running.run import Run
 
 ROOT = Path(__file__).parents[1]

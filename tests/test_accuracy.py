@@ -3,7 +3,6 @@
 import signal
 import subprocess
 import sys
-import threading
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,13 +10,10 @@ import pytest
 from commands import CASE, record, run_case, table
 from scipy.interpolate import CubicSpline
 from support import DATA, ROBUST, ROOT, assert_close, bessel_mode, disk, model_problem, slow
-from test_gauss import driven
 from test_methods import SEMILINEAR
 
 import jaxsplit as js
-from jaxsplit._accuracy.host_solver import HostSystem
 from jaxsplit._accuracy.obstacles import polygon_drift
-from jaxsplit._choosing.observation import Observation
 from jaxsplit._output.results import Results
 
 CASES = DATA / "cases"
@@ -49,23 +45,6 @@ def test_a_tolerance_is_met(tmp_path, name):
     run_case(tmp_path, (CASES / f"{name}.toml").read_text() + TOLERANCE)
     assert true_error(tmp_path, name) < 0.01
     assert 0 < record(tmp_path / "out" / "summary.json")["error"]["total"] <= 0.01
-
-
-@pytest.mark.parametrize(
-    ("options", "problem"),
-    [({}, driven()), slow({"surface_refinement": 1}, driven()), slow({"degree": 4}, SEMILINEAR)],
-    ids=["driven", "refined surface", "nonlinear"],
-)
-def test_scipy_takes_the_same_steps(options, problem):
-    space = js.discretize(
-        js.Mesh.rectangle(1.0, 1.0, 0.6), dirichlet="left", neumann="top", **options
-    )
-    seen = Observation(space, problem, 2.0, SAVE, float)
-    ours = HostSystem(space, problem).run(seen, 3, 0.1, 1e-11, threading.Event())
-    save = js.Save(sensors=SAVE.sensors, times=seen.t)
-    assert_close(
-        ours, js.solve(space, problem, 2.0, 0.1, method=js.Gauss(3), save=save).sensors, 1e-9
-    )
 
 
 @pytest.mark.parametrize("seconds", [None, 1e-6], ids=["compared", "predicted"])
@@ -215,29 +194,6 @@ def test_rows_between_steps_and_the_estimate_survive_a_stop(tmp_path, monkeypatc
     run_case(tmp_path, text, "--resume")
     assert_close(table(tmp_path / "out" / "sensors.csv"), whole, 1e-13)
     assert record(tmp_path / "out" / "summary.json")["error"] == pytest.approx(error)
-
-
-@pytest.mark.slow
-def test_kept_programs_follow_the_case_and_are_repaired(tmp_path, monkeypatch):
-    monkeypatch.setenv("JAXSPLIT_CACHE", str(tmp_path / "cache"))
-
-    def sensors(text):
-        (tmp_path / "case.toml").write_text(text + "[accuracy]\nestimate = false")
-        arguments = ["run", "case.toml", "--out", "out", "--overwrite"]
-        subprocess.run([sys.executable, "-m", "jaxsplit", *arguments], cwd=tmp_path, check=True)
-        return table(tmp_path / "out" / "sensors.csv")
-
-    def programs():
-        return sorted((tmp_path / "cache").glob("*.program"))
-
-    first, kept = sensors(CASE), programs()
-    assert not np.allclose(sensors(CASE.replace("0.01", "0.1")), first)
-    assert programs() == kept
-    for path in kept:
-        path.write_bytes(path.read_bytes()[:1000])
-    assert np.array_equal(sensors(CASE), first)
-    assert min(path.stat().st_size for path in kept) > 1000
-    assert not np.allclose(sensors(CASE.replace("sin(t)", "sin(2*t)")), first)
 
 
 def test_help_does_not_load_jax():

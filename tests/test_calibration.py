@@ -11,8 +11,8 @@ from scipy.interpolate import CubicSpline
 from support import assert_close, bump, disk, slow
 
 import jaxsplit as js
-from jaxsplit._calibration.objective import Objective
-from jaxsplit._calibration.regularization import Neighbours
+from jaxsplit._calibration.fitting.model import Model
+from jaxsplit._calibration.fitting.regularization import Neighbours
 
 SENSORS = [[0.3, 0.1], [0.0, -1.0], [-0.6, 0.4]]
 TRUTH = {"bulk.beta": 1.0, "bulk.delta": 0.02, "surface.kappa": 2.0}
@@ -110,22 +110,32 @@ def test_too_few_iterations_get_a_warning():
 
 
 def test_ctrl_c_keeps_the_best_fit(monkeypatch):
-    calls, original = iter(range(10**6)), Objective._with_jacobian
+    calls, original = iter(range(10**6)), Model.linearised
 
     def interrupted(*arguments):
         if next(calls) == 4:
             raise KeyboardInterrupt
         return original(*arguments)
 
-    monkeypatch.setattr(Objective, "_with_jacobian", interrupted)
+    monkeypatch.setattr(Model, "linearised", interrupted)
     with pytest.warns(js.JaxsplitWarning):
         fit = calibrate(disk(), problem(2.0), measured(), BOUNDS, DT)
     assert (fit.interrupted, fit.converged) == (True, False)
     assert abs(fit.values["bulk.beta"] - 1) < 0.5
 
 
+def test_a_fit_keeps_its_values_if_its_bias_run_fails(monkeypatch):
+    def failing(*_):
+        raise IndexError("out of bounds")
+
+    monkeypatch.setattr("jaxsplit._calibration.errors.bias.series_on", failing)
+    with pytest.warns(js.JaxsplitWarning, match="bias .* is unknown"):
+        fit = js.calibrate(disk(), problem(1.1), measured(), BOUNDS, DT)
+    assert_finds(fit)
+
+
 def test_trial_points_that_blow_up_do_not_end_the_fit(monkeypatch):
-    original, failures = Objective._with_jacobian, []
+    original, failures = Model.linearised, []
 
     def unstable_beyond_the_truth(self, vector, *others):
         if vector[0] > 1.001 or (not failures and vector[0] > 0.7):
@@ -133,7 +143,7 @@ def test_trial_points_that_blow_up_do_not_end_the_fit(monkeypatch):
             vector = vector * [1e6, 1, 1]
         return original(self, vector, *others)
 
-    monkeypatch.setattr(Objective, "_with_jacobian", unstable_beyond_the_truth)
+    monkeypatch.setattr(Model, "linearised", unstable_beyond_the_truth)
     assert_finds(calibrate(disk(), problem(0.5), measured(), BOUNDS, DT))
     assert failures
 

@@ -140,7 +140,7 @@ def test_every_table_reaches_the_library(tmp_path):
     )
 
     task = read_calibration(read)
-    unknowns = js.Misfit(read.space, task.problems, task.data, task.unknowns, 0.1)._unknowns
+    unknowns = js.Misfit(read.space, task.problems, task.data, task.unknowns, 0.1)._model.unknowns
     first, second = unknowns.filled(jax.numpy.array([3.0, 0.5]))
     assert (first.bulk.rho["east"](x), first.bulk.rho["default"], second.v0(x)) == (9, 0.5, 3)
     assert (len(first.point_sources), len(second.point_sources)) == (2, 0)

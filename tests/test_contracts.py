@@ -84,13 +84,13 @@ def test_a_misfit_can_be_pickled():
 def test_a_changing_number_in_a_closure_is_not_compiled_in():
     def run(strength):
         problem = js.Problem(f_bulk=lambda t, x, u, args: strength * jnp.cos(2.5 * t) * x[1])
-        return js.solve(disk(), problem, 0.4, 0.02, method=js.CrankNicolson()).u
+        return js.solve(disk(), problem, 0.4, 0.02, method=js.CrankNicolson(), engine="jax").u
 
     first, _ = run(1.5), run(2.5)
-    compiled = run_whole.__wrapped__._cache_size()
+    compiled = run_whole.compiled._cache_size()
     for strength in (0.3, 7.0):
         assert_close(run(strength), strength / 1.5 * first, 1e-12)
-    assert run_whole.__wrapped__._cache_size() == compiled
+    assert run_whole.compiled._cache_size() == compiled
 
 
 def test_labelled_arrays():

@@ -93,8 +93,8 @@ def test_the_slope_by_the_delay_is_that_of_differences(form):
     data = js.Spectrum(F[:5], drum.POSITIONS, values, acceleration=True)
     misfit = js.Misfit(drum.space(0.2, 2), drum.problem(), data, drum.BOUNDS)
     results = [np.exp(1j * np.arange(values.size)).reshape(values.shape)]
-    before, after = (misfit._rows(results, 1e-3 + change) for change in (-1e-8, 1e-8))
-    slope, expected = misfit._rows_by_delay(results, 1e-3), (after - before) / 2e-8
+    before, after = (misfit._model.rows(results, 1e-3 + change) for change in (-1e-8, 1e-8))
+    slope, expected = misfit._model.rows_by_delay(results, 1e-3), (after - before) / 2e-8
     assert np.abs(slope - expected).max() < 1e-4 * np.abs(after).max()
 
 

@@ -11,12 +11,12 @@ from jax.interpreters import mlir
 from support import assert_close, disk, model_problem, slow, swirl
 
 import jaxsplit as js
-from jaxsplit._choosing.planning import make_plan
 from jaxsplit._linalg.direct.multifrontal import factorise
 from jaxsplit._linalg.iterative import chebyshev
 from jaxsplit._linalg.iterative.lanczos import spectral_bounds
 from jaxsplit._linalg.sparse.matrix import Matrix
 from jaxsplit._running.grid import TimeGrid
+from jaxsplit._running.planning import Options, make_plan
 from jaxsplit._space.blocks import fronts_of
 
 
@@ -113,10 +113,11 @@ def test_a_large_matrix_stored_in_single_precision_keeps_the_accuracy(monkeypatc
 def test_the_default_in_3d_iterates_on_the_surface_too():
     space = js.discretize(js.Mesh.ball(0.15))
     dt = space.mesh.h / 2
-    plan = make_plan(space, model_problem(), TimeGrid.spanning(0.0, 4.0, dt), js.Splitting())
+    grid, compiled = TimeGrid.spanning(0.0, 4.0, dt), Options(engine="jax")
+    plan = make_plan(space, model_problem(), grid, js.Splitting(), options=compiled)
     assert not plan.inverter.fronts
     default, direct = (
-        js.solve(space, model_problem(), 4.0, dt, linear_solver=solver).u
+        js.solve(space, model_problem(), 4.0, dt, linear_solver=solver, engine="jax").u
         for solver in (None, js.Direct())
     )
     assert_close(default, direct, 1e-8)

@@ -63,7 +63,7 @@ def test_links_lead_somewhere():
 
 
 def test_the_public_names_and_their_arguments_are_the_documented_ones():
-    assert {name for name in vars(js) if not name.startswith("_")} == {*js.__all__, "plot"}
+    assert {name for name in dir(js) if not name.startswith("_")} == {*js.__all__, "plot"}
     manual = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
     for module in (js, jaxsplit.plot):
         for name in module.__all__:

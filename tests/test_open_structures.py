@@ -1,7 +1,5 @@
 """Absorbing and massless edges, interfaces, damping functions, tensors and deformed spaces."""
 
-import threading
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,8 +9,6 @@ from scipy import optimize, special
 from support import ROBUST, assert_close, bump, disk, model_problem, order, slow
 
 import jaxsplit as js
-from jaxsplit._accuracy.host_solver import HostSystem
-from jaxsplit._running.grid import TimeGrid
 
 SENSORS = [[0.3, 0.1], [-0.2, -0.6]]
 SIDES = ["top", "bottom"]
@@ -191,22 +187,6 @@ def test_drag_and_accelerations_keep_the_order(method, dt):
     assert orders[1] > (5.2 if method.order == 6 else method.order - 0.2)
 
 
-def test_the_scipy_twin_has_the_new_terms():
-    space = crossed(absorbing=["left"])
-    problem = model_problem(
-        bulk=js.Coefficients(beta=[[1.0, 0.3], [0.3, 2.0]]),
-        damping_bulk=lambda t, x, u, v, _: t * v * jnp.abs(v),
-        damping_surface=lambda t, x, u, v, _: 0.3 * jnp.tanh(2 * v),
-    )
-    ours = js.solve(
-        space, problem, 1.0, 0.05, method=js.Gauss(2), save=js.Save(sensors=[[0.3, 0.2]])
-    )
-    twin = HostSystem(space, problem).samples(
-        [[0.3, 0.2]], 2, TimeGrid.spanning(0, 1, 0.05), 1e-11, threading.Event()
-    )
-    assert_close(twin.sensors, ours.sensors, 1e-9)
-
-
 @pytest.mark.parametrize("angle", [0.5, slow(0.0)])
 def test_an_anisotropic_rectangle(angle):
     turn = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
@@ -277,13 +257,14 @@ def test_a_deformed_space_compiles_nothing_and_refuses_a_fold():
     from jaxsplit._running.schedule import run_whole
 
     def run(space):
-        return js.solve(space, model_problem(), 0.5, 0.05, method=js.CrankNicolson(), throw=False)
+        options = {"method": js.CrankNicolson(), "throw": False, "engine": "jax"}
+        return js.solve(space, model_problem(), 0.5, 0.05, **options)
 
     run(disk())
-    known = run_whole.__wrapped__._cache_size()
+    known = run_whole.compiled._cache_size()
     wider = disk().deformed(lambda x: 2 * x)
     assert run(wider).ok
-    assert (run_whole.__wrapped__._cache_size(), wider.mesh.volume) == (
+    assert (run_whole.compiled._cache_size(), wider.mesh.volume) == (
         known,
         4 * disk().mesh.volume,
     )

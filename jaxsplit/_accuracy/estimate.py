@@ -8,18 +8,18 @@ from dataclasses import dataclass
 from jaxtyping import PyTree
 
 from .._choosing.observation import Observation, Traces
-from .._choosing.planning import make_plan
 from .._errors import InputError, positive_number, require_type, warn
 from .._jaxtools.values import float_type, require_concrete
 from .._linalg.options import LinearSolver
 from .._methods.base import Method
 from .._methods.splitting import PAPER
 from .._problem.problem import Problem
+from .._running.costs import Size, Work
 from .._running.grid import TimeGrid
 from .._running.plan import Plan
+from .._running.planning import Options, make_plan
 from .._running.saving import LAST_FIELDS, Save
 from .._space.space import Space
-from .costs import Size
 from .features import Feature, survey
 from .obstacles import polygon_drift, sensor_on_source
 from .study import Study, Trial
@@ -95,7 +95,7 @@ def estimate_error(
     require_type("save", save, Save, "Save(sensors=[[0.0, 0.0]])")
     observation = Observation(space, problem, grid.t_end, save, float_type())
     plan = make_plan(
-        space, problem, grid, method, observation.save, linear_solver, interpolated=True
+        space, problem, grid, method, observation.save, Options(linear_solver), interpolated=True
     )
     estimator = Estimator(space, problem, observation, plan, seconds, exact_polygon)
     estimate = estimator.judge(
@@ -130,7 +130,7 @@ class Estimator:
         self.study = study = Study(space, problem, observation)
         self._method, self._dt, self._exact_polygon = plan.method, plan.grid.dt, exact_polygon
         steps = (observation.t_end - observation.onset) / self._dt
-        own = study.base.size.stepping(plan.method, steps)
+        own = Work(study.base.size, plan.method, steps).seconds(plan.engine)
         study.seconds = (
             _SECONDS + _SHARE * own if seconds is None else positive_number("seconds", seconds)
         )

@@ -18,7 +18,7 @@ from .._linalg.sparse.stencil import Stencil
 from .._mesh import topology
 from .._mesh.bodies import place_of
 from .._mesh.simplex import piece_corners, shape_functions
-from .._operators.binding import DiscreteProblem, bind
+from .._operators.binding import DiscreteProblem, Inputs
 from .._operators.forcing import forcing
 from .._operators.materials import NAMES
 from .._problem.problem import OfPlace, Problem
@@ -117,7 +117,10 @@ def warn_of_missed_sources(
     space: Space, problem: Problem, discrete: DiscreteProblem, t_end: float
 ) -> None:
     """Once for each function on each space, since sampling it takes a moment."""
-    host, activity = space._host, cache(lambda: Activity(space._host, discrete, t_end))
+    host, activity = (
+        space._host,
+        cache(lambda: Activity(Inputs.of(space, problem, _dtype()), t_end)),
+    )
     for side in ("bulk", "surface"):
         source = getattr(discrete.system.forcing, side)
         if source is None or source.rule is not None or not source.function.program.needs(1):
@@ -131,8 +134,7 @@ def warn_of_missed_sources(
 
 def with_sources_integrated(space: Space, problem: Problem, t_end: float) -> Space:
     require_concrete("space.resolving", problem)
-    discrete = bind(space, problem, _dtype())
-    activity = Activity(space._host, discrete, positive_number("t_end", t_end))
+    activity = Activity(Inputs.of(space, problem, _dtype()), positive_number("t_end", t_end))
     return resolving(space, problem, activity, RESOLVED, 1e-3)
 
 
@@ -171,7 +173,7 @@ def _field(name: str, function: OfPlace, host: Discretisation) -> Field | None:
         traced = trace(name, function, "(x)", [(host.mesh.dim,)], _dtype())
     except InputError:
         return None
-    return partial(sampled, traced, _dtype()) if traced.program.needs(0) else None
+    return partial(sampled, traced) if traced.program.needs(0) else None
 
 
 def _source_fields(
@@ -182,7 +184,7 @@ def _source_fields(
         return []
 
     def field(t: float, u: float, x: np.ndarray) -> np.ndarray:
-        return sampled(source.function, _dtype(), np.array([t]), x, np.array([u]))
+        return sampled(source.function, np.array([t]), x, np.array([u]))
 
     return [
         partial(field, t, u) for t in times for u in ((0.0, 1.0) if source.nonlinear else (0.0,))

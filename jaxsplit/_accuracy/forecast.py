@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._mesh.bodies import place_of
-from .costs import Size
+from .._running.costs import Size
 from .estimate import beyond_reference
 from .features import Feature
 from .obstacles import sharp_corner

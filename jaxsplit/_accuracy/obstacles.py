@@ -62,7 +62,7 @@ def sensor_on_source(
 ) -> str | None:
     """A sentence, if there is one. A stiff rim spreads a force, so that it stays finite there."""
     sources = problem.point_sources
-    surface, mesh = observation.discrete.materials.surface, host.mesh
+    surface, mesh = observation.inputs.materials.surface, host.mesh
     for source in sources if isinstance(sources, Sequence) else [sources] if sources else []:
         place = np.asarray(source.position, float)
         distances = np.linalg.norm(observation.positions - place, axis=1)

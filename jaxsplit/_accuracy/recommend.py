@@ -5,7 +5,6 @@ from collections.abc import Iterable
 from jax.typing import DTypeLike
 
 from .._choosing.observation import Observation
-from .._choosing.planning import require_method
 from .._errors import InputError, positive_number, require_type
 from .._jaxtools.values import float_type, require_concrete
 from .._linalg.options import LinearSolver
@@ -13,6 +12,7 @@ from .._mesh.mesh import Mesh
 from .._methods.base import Method
 from .._problem.problem import Problem
 from .._running.grid import TimeGrid
+from .._running.planning import require_method
 from .._running.saving import LAST_FIELDS, Save
 from .._space.space import discretize
 from .._types import Part

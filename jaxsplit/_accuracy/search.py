@@ -8,21 +8,17 @@ from typing import NamedTuple
 import numpy as np
 
 from .._choosing.observation import Traces
-from .._choosing.planning import make_plan
-from .._choosing.stability import MARGIN, Stability
 from .._errors import InputError, SimulationError
-from .._jaxtools.executables import compiles_ahead
 from .._limits import device_memory, format_bytes
 from .._linalg.options import Chebyshev, LinearSolver
 from .._methods.base import Method
 from .._methods.crank_nicolson import CrankNicolson
 from .._methods.gauss import MOST_IN_FLOAT32, MOST_STAGES, Gauss
 from .._problem.problem import Problem
+from .._running.costs import Size, Work
 from .._running.grid import TimeGrid, count_steps
-from .._running.plan import Plan
-from .._running.run import Run, compile_ahead
+from .._running.stability import MARGIN, Stability
 from .._space.space import HIGHEST_DEGREE, Space
-from .costs import Size
 from .estimate import ErrorEstimate, beyond_reference
 from .features import RESOLVED, resolving, survey
 from .forecast import Candidate, Forecast
@@ -53,7 +49,6 @@ class Recommendation:
     error: ErrorEstimate
     problem: Problem = field(repr=False)
     refinements: int
-    _run: Run | None = field(default=None, repr=False)  # for the command: the run that verified
 
 
 class Fixed(NamedTuple):
@@ -95,7 +90,6 @@ class Search:
         self.drift = 0.0 if exact_polygon else polygon_drift(self.mesh)
         self.forecast = Forecast(study)
         self.failures = self.forecast.failures
-        self.run: Run | None = None
         self.remeshed: tuple[Traces, float] | None = None
 
     def best(self) -> Recommendation:
@@ -151,7 +145,7 @@ class Search:
             if any(all(np.less_equal(candidate, failed)) for failed in self.failures):
                 continue
             size = Size.of(self.mesh, *candidate)
-            if min(size.bytes(method) for method in fixed.methods) < device_memory():
+            if any(map(size.fits, fixed.methods)):
                 options.append(
                     (candidate, size, math.hypot(self.forecast.error(candidate), polygon))
                 )
@@ -184,24 +178,23 @@ class Search:
         )
 
     def _cheapest(self, size: Size, tolerance: float) -> tuple[float, Method]:
-        """By the seconds of the run that the user will make, which is always compiled."""
+        """By the seconds of the run that the user will make."""
         study, fixed, costs = self.study, self.fixed, []
         span = self.observation.t_end - self.observation.onset
         for method in fixed.methods:
             dt = fixed.dt or study.content.step_for(method, _TIME_SHARE * tolerance, span / 4)
-            seconds = size.assembling() + size.compiling() + size.stepping(method, span / dt)
+            seconds = size.assembling() + Work(size, method, span / dt).soonest()
             excess = (
                 0.0
                 if fixed.dt is None
                 else max(0, study.content.time_error(method, dt) - _TIME_SHARE * tolerance)
             )
-            if size.bytes(method) < device_memory():
+            if size.fits(method):
                 costs.append((excess, seconds, method))
         return min(costs, key=lambda cost: cost[:2], default=(0, math.inf, fixed.methods[-1]))[1:]
 
     def _tried(self, candidate: Candidate) -> Recommendation | None:
         study, tolerance, error = self.study, self.tolerance, self.observation.error
-        self.run = None
         variant = recommended_variant(study, *candidate, tolerance, self.fixed.surface_degree)
         found = survey(*variant, self.observation.activity)
         if missed := [each for each in found if each.doubtful and not each.integrated]:
@@ -212,23 +205,13 @@ class Search:
             return None
 
         method = self._cheapest(variant.size, tolerance)[1]
-        # The command can use the run that verifies, so it compiles while the reference is made.
-        reused = compiles_ahead() and not method.iterates and self.fixed.dtype == np.float64
-        if reused := reused and self.forecast.error(candidate) < 0.8 * tolerance:
-            compile_ahead(self._plan(variant, method, self.observation.t_end))  # the same at any dt
         reference, doubt, basis = self._reference(candidate)
         polygon, in_time = study.content.error(self.drift), None
         dt = self.fixed.dt or study.time_step(method, _TIME_SHARE * tolerance)
         for _ in range(4):
             dt = self._stable(variant, method, dt)
             try:
-                if reused:
-                    self.run = Run(self._plan(variant, method, dt), onset=self.observation.onset)
-                    self.run.remembers = True
-                    traces: Traces | None = self.observation.of_run(self.run)
-                    self.run.rewind()
-                else:
-                    traces = study.run(variant, method, dt, _REFERENCE_SHARE * tolerance)
+                traces = study.run(variant, method, dt)
             except SimulationError:
                 if self.fixed.dt:
                     raise
@@ -261,7 +244,6 @@ class Search:
                     estimate,
                     variant.problem,
                     candidate.halvings,
-                    self.run,
                 )
             # Is it the mesh or the step?
             if in_time is None:
@@ -278,10 +260,6 @@ class Search:
             math.inf, "the time steps, which converge too slowly. Smooth any jump in a source"
         )
 
-    def _plan(self, variant: Variant, method: Method, dt: float) -> Plan:
-        grid = TimeGrid.spanning(0.0, self.observation.t_end, dt)
-        return make_plan(*variant, grid, method, self.observation.save, interpolated=True)
-
     def _reference(self, candidate: Candidate) -> tuple[Traces, float, str]:
         """Better traces; their own error, or 0 if they have just one more degree; what they are."""
         study = self.study
@@ -297,7 +275,7 @@ class Search:
                 "compared with a run of high order on another mesh",
             )
         size = Size.of(self.mesh, degree, candidate.halvings)
-        if size.bytes(CrankNicolson()) > device_memory():
+        if not size.fits(CrankNicolson()):
             raise self._refusal(
                 min(self.failures.values(), default=math.inf),
                 "the memory for a run that verifies it",

@@ -7,11 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._errors import InputError
-from .._limits import device_memory
 from .._methods.gauss import Gauss
 from .._problem.problem import Problem
+from .._running.costs import Size
 from .._space.space import HIGHEST_DEGREE, Space
-from .costs import Size
 from .variants import Variant, finer
 
 # Without a tolerance, no better space is tried that takes longer than this to set up.
@@ -38,8 +37,8 @@ def converged(
     while True:
         degree = found.variant.space.degree
         size = Size.of(mesh, degree + 1, halvings)
-        seconds = size.assembling() + size.stepping(Gauss(2), 0)
-        if size.bytes(Gauss(2)) > device_memory() or seconds > _SECONDS * (30 if tolerance else 1):
+        seconds = size.assembling() + 2 * size.factorising()
+        if not size.fits(Gauss(2)) or seconds > _SECONDS * (30 if tolerance else 1):
             if tolerance is None:
                 return found
             raise InputError(

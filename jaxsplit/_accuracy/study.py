@@ -1,30 +1,28 @@
 """One problem on several spaces: its traces on each, and a reference that is better than them."""
 
+import dataclasses
 import math
 import threading
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from .._choosing.content import Content, largest
 from .._choosing.observation import Observation, Traces
-from .._choosing.planning import make_plan
 from .._errors import SimulationError
-from .._limits import device_memory
 from .._mesh.mesh import Mesh
 from .._methods.base import Method
 from .._methods.crank_nicolson import CrankNicolson
 from .._methods.gauss import Gauss
 from .._problem.problem import Problem
+from .._running.costs import Size, Work
 from .._running.grid import TimeGrid
+from .._running.planning import DEFAULTS, Options, make_plan
 from .._space.boundary import split_boundary
 from .._space.discretisation import Discretisation
 from .._space.space import HIGHEST_DEGREE, Space
-from .costs import Dispersion, Size
+from .costs import Dispersion
 from .features import resolving
-from .host_solver import HostSystem
 from .variants import Variant, finer, is_tied
 
 _ATTEMPTS = 6
@@ -41,7 +39,7 @@ class Study:
 
     def __init__(self, space: Space, problem: Problem, observation: Observation) -> None:
         self.base, self.observation, self.seconds = Variant(space, problem), observation, math.inf
-        self.dispersion = Dispersion(space.mesh, observation.discrete.materials.bulk)
+        self.dispersion = Dispersion(space.mesh, observation.inputs.materials.bulk)
         self.content, self.stop = Content.guessed(observation), threading.Event()
         self._guessed, self._host = True, space._host
 
@@ -71,44 +69,32 @@ class Study:
         span = self.observation.t_end - self.observation.onset
         options = []
         for method in (Gauss(4), Gauss(6), Gauss(8), CrankNicolson()):
-            if size.bytes(method) < device_memory():
+            if size.fits(method):
                 steps = span / self.content.step_for(method, accuracy, span / 4)
-                options.append((self._seconds(size, method, steps)[0], method))
+                options.append((self._seconds(size, method, steps), method))
         return min(options, key=lambda option: option[0], default=(math.inf, CrankNicolson()))
 
     def run(
-        self,
-        variant: Variant,
-        method: Method,
-        dt: float,
-        accuracy: float,
-        system: HostSystem | None = None,
+        self, variant: Variant, method: Method, dt: float, options: Options = DEFAULTS
     ) -> Traces | None:
         """`None` if it would take longer than there is time for."""
         observation = self.observation
-        seconds, in_scipy = self._seconds(
-            variant.size, method, (observation.t_end - observation.onset) / dt
-        )
+        seconds = self._seconds(variant.size, method, (observation.t_end - observation.onset) / dt)
         if seconds > self.seconds:
             return None
         self.seconds -= seconds
-        if isinstance(method, Gauss) and in_scipy:
-            # BLAS's threads gain nothing on these sizes, and spin while XLA wants the cores.
-            with threadpool_limits(1, "blas"):
-                return (system or HostSystem(*variant)).run(
-                    observation, method.stages, dt, accuracy, self.stop
-                )
         grid = TimeGrid.spanning(0.0, observation.t_end, dt)
-        return observation.of_run(
-            make_plan(*variant, grid, method, observation.save, interpolated=True), self.stop
-        )
+        save = dataclasses.replace(observation.save, energy=False)
+        plan = make_plan(*variant, grid, method, save, options, interpolated=True)
+        return observation.of_run(plan, self.stop)
 
     def settled(self, variant: Variant, accuracy: float) -> Trial | None:
         """A run whose error in time is below `accuracy`, by the waves that it shows itself."""
-        system, longest = cache(lambda: HostSystem(*variant)), math.inf
+        longest = math.inf
         if self._guessed and not self.observation.activity.starts_at_rest:
             self.content = Content.guessed(
-                self.observation, max(self.observation.activity.omega, system().rayleigh_omega())
+                self.observation,
+                max(self.observation.activity.omega, self.observation.initial_omega),
             )
         for _ in range(_ATTEMPTS):
             seconds, method = self.cheapest(variant.size, accuracy)
@@ -116,9 +102,7 @@ class Study:
                 return None
             dt = min(longest, self.time_step(method, accuracy))
             try:
-                traces = self.run(
-                    variant, method, dt, accuracy, system() if isinstance(method, Gauss) else None
-                )
+                traces = self.run(variant, method, dt)
             except SimulationError:
                 longest = dt / 3
                 continue
@@ -163,12 +147,9 @@ class Study:
             h, within = h / 1.5, within - needed
         return None
 
-    def _seconds(self, size: Size, method: Method, steps: float) -> tuple[float, bool]:
-        """Also whether SciPy is quicker than compiling."""
-        steps *= 3 if self.observation.discrete.system.forcing.nonlinear else 1
-        compiled = size.compiling() + size.stepping(method, steps)
-        in_scipy = size.stepping(method, steps, True) if isinstance(method, Gauss) else math.inf
-        return size.assembling() + min(compiled, in_scipy), in_scipy <= compiled
+    def _seconds(self, size: Size, method: Method, steps: float) -> float:
+        work = Work(size, method, steps, self.observation.inputs.forcing.nonlinear)
+        return size.assembling() + work.soonest()
 
     def _resolving(self, space: Space, problem: Problem, accuracy: float) -> Variant:
         activity = self.observation.activity

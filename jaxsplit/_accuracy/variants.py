@@ -11,10 +11,10 @@ from .._fem.locate import interpolation_weights
 from .._operators.materials import NAMES
 from .._operators.pair import Pair
 from .._problem.problem import Coefficient, Coefficients, InitialValue, Problem
+from .._running.costs import Size
 from .._space.boundary import Boundary
 from .._space.discretisation import Discretisation
 from .._space.space import Space
-from .costs import Size
 
 
 class Variant(NamedTuple):

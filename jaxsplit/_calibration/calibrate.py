@@ -4,31 +4,32 @@ import math
 import time
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import jax
 import numpy as np
 
-from .._choosing.stability import FALLBACKS
 from .._errors import InputError, SimulationError, shorten, warn, whole_number
 from .._linalg.options import Chebyshev, Direct
 from .._methods.base import Method
+from .._methods.splitting import PAPER
 from .._problem.problem import Problem
 from .._running.progress import status_line
-from .._space.space import Space
+from .._running.stability import FALLBACKS
+from .._space.space import Space, device_grid
 from .._types import Bounds
-from .bias import Bias
+from .data.measurements import Measurements
+from .data.records import Data, records_of
+from .errors.bias import Bias
+from .errors.refinement import REFINABLE, FitSetting, refined
+from .errors.uncertainty import Uncertainty, residual_doubts
 from .fit import Fit, Iteration
-from .gauss_newton import is_minimum
-from .measurements import Measurements
-from .misfit import BinnedMisfit, Misfit
-from .objective import Objective, Point
-from .prediction import Deform
-from .records import Data, records_of
-from .refinement import REFINABLE, FitSetting, refined
-from .regularization import Regularization
-from .search import Search
-from .uncertainty import Uncertainty, residual_doubts
+from .fitting.gauss_newton import is_minimum
+from .fitting.model import Model
+from .fitting.objective import Objective, Point
+from .fitting.prediction import Computing, Deform
+from .fitting.regularization import Regularization
+from .fitting.search import Search
 
 if TYPE_CHECKING:  # slow to import
     import optax
@@ -55,6 +56,7 @@ def calibrate(
     bias: bool = True,
     refine: bool | Collection[str] = False,
     progress: bool | None = None,
+    engine: Literal["auto", "jax", "scipy"] = "auto",
 ) -> Fit:
     """Fit unknowns of a problem to measurements. Ctrl-C returns the best fit so far.
 
@@ -80,6 +82,7 @@ def calibrate(
         refine: Refine and fit again until each bias is below its standard error. It may list
             what is allowed to change: `"degree"`, `"mesh"` and `"dt"`.
         progress: Show progress. By default, in a terminal or notebook.
+        engine: As for `solve`. More than 32 numbers, and optax's optimisers, are always compiled.
     """
     iterations = whole_number("max_iterations", max_iterations, 1)
     starts = whole_number("starts", starts, 1, 10_000)
@@ -90,19 +93,14 @@ def calibrate(
         raise InputError(
             f"refine must be True, False or some of {REFINABLE}, not {shorten(refine)}."
         )
-    options: dict[str, Any] = {
-        "linear_solver": linear_solver,
-        "regularization": regularization,
-        "devices": devices,
-        "deform": deform,
-    }
+    computing = Computing(PAPER, dt, linear_solver, device_grid(devices), deform, engine)
     with status_line(progress) as show:
         fitting = _Fitting(show, optimizer, iterations, starts)
         setting = FitSetting(space, problem, method, dt)
         for _ in range(_MOST_FITS):
             began = time.monotonic()
-            misfit_with = partial(BinnedMisfit, *setting[:2], data, unknowns, setting.dt, **options)
-            search = fitting.search(misfit_with, setting.method)
+            model = partial(Model, setting.space, setting.problem, data, unknowns, regularization)
+            search = fitting.search(model, computing._replace(dt=setting.dt), setting.method)
             show("Estimating the errors")
             seconds = (
                 (time.monotonic() - began) * (10 if allowed else 1) if bias or allowed else None
@@ -131,11 +129,13 @@ class _Fitting:
         self.history, self.interrupted = list[Iteration](), False
         self._y: np.ndarray | None = None
 
-    def search(self, misfit_with: Callable[..., Misfit], method: Method | None) -> Search:
+    def search(
+        self, model: Callable[..., Model], computing: Computing, method: Method | None
+    ) -> Search:
         methods = FALLBACKS if method is None else (method,)
         for candidate in methods:
-            self._show("Compiling")
-            objective = Objective(misfit_with(method=candidate))
+            self._show("Preparing")
+            objective = Objective(model(computing._replace(method=candidate), binned=True))
             search = Search(objective, *self._options, partial(self._report, objective))
             y = np.zeros(len(objective.unknowns.searched)) if self._y is None else self._y
             last = candidate == methods[-1] or not objective.predictor.steps
@@ -168,7 +168,7 @@ def _summary(
 ) -> tuple[Fit, Bias | None]:
     """Without `seconds` for it, the bias is not estimated."""
     objective, point, converged = search.objective, search.best, search.converged
-    misfit, unknowns, predictor = objective.misfit, objective.unknowns, objective.predictor
+    model, unknowns, predictor = objective.model, objective.unknowns, objective.predictor
     if point is None and not predictor.steps:
         raise SimulationError(
             "At every start, the model had no finite response. Give it some damping."
@@ -179,9 +179,10 @@ def _summary(
             "smaller dt or CrankNicolson(), and check that the sources stay finite."
         )
     if objective.few:
-        point = objective.linearised(point.y, np.inf) if point.jacobian is None else point
+        precise = objective.precisely(point.y)
+        point = precise if precise.misfit < np.inf else objective.linearised(point.y, np.inf)
         converged = not interrupted and is_minimum(objective, point, lenient=True)
-    predicted = misfit._predicted(point.simulation.results, point.vector, np)
+    predicted = model.predicted(point.simulation.results, point.vector)
     squares, count = _squares_of_all_rows(objective, point, predicted)
     stderr = shifts = np.full(len(point.vector), np.nan)
     correlation, bias, doubts = None, None, list[str]()
@@ -201,17 +202,17 @@ def _summary(
         correlation,
         tuple(unknowns.labels),
         converged and not interrupted,
-        (*_remarks(misfit, search, converged, interrupted), *doubts),
-        problems[0] if misfit._one_problem else problems,
-        misfit._like_data(misfit._data),
-        misfit._like_data(predicted),
+        (*_remarks(model, search, converged, interrupted), *doubts),
+        model.like_problem(problems),
+        model.like_data(model.data),
+        model.like_data(predicted),
         float(squares + penalties @ penalties) / 2,
         tuple(history),
         predictor.method,
         predictor.dt,
         interrupted,
         unknowns.named(shifts),
-        predictor.shaped(objective.arrays[0][0], problems[0]),
+        predictor.shaped(objective.predictor.space, problems[0]),
     )
     return fit, bias
 
@@ -222,8 +223,8 @@ def _squares_of_all_rows(
     """The sum of the squared residuals and their number, without the search's bins."""
     squares, count, start = 0.0, 0, 0
     records = zip(
-        objective.misfit._records.values(),
-        records_of(objective.misfit._data),
+        objective.model.records.values(),
+        records_of(objective.model.data),
         predicted,
         strict=True,
     )
@@ -235,7 +236,7 @@ def _squares_of_all_rows(
     return squares, count
 
 
-def _remarks(misfit: Misfit, search: Search, converged: bool, interrupted: bool) -> Iterator[str]:
+def _remarks(model: Model, search: Search, converged: bool, interrupted: bool) -> Iterator[str]:
     if interrupted:
         yield "The fit was interrupted before it converged. These are the best values so far."
     elif search.blocked and not converged:
@@ -246,8 +247,6 @@ def _remarks(misfit: Misfit, search: Search, converged: bool, interrupted: bool)
     elif not converged:
         yield "The fit did not converge. Raise max_iterations, or start from these values."
     if early := sum(
-        int((measured.t < 0).sum())
-        for measured in misfit._data
-        if isinstance(measured, Measurements)
+        int((measured.t < 0).sum()) for measured in model.data if isinstance(measured, Measurements)
     ):
         yield f"Ignored {early} row(s) of data before t = 0, when the simulation starts."

@@ -10,7 +10,7 @@ from .._methods.base import Method
 from .._problem.problem import Problem
 from .._space.space import Space
 from .._text import html_table, printable
-from .records import Data
+from .data.records import Data
 
 
 class Iteration(NamedTuple):

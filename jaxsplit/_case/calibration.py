@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 
 from .._accuracy.steady import converged, response_error
 from .._accuracy.variants import Variant, finer_for_all
-from .._calibration.entries import COEFFICIENTS
-from .._calibration.measurements import Measurements
-from .._calibration.records import Data
-from .._calibration.refinement import REFINABLE, FitSetting
-from .._calibration.regularization import Regularization, Smoothness, TotalVariation
-from .._calibration.spectra import Resonances, Spectrum
-from .._calibration.unknowns import Unknowns
+from .._calibration.data.measurements import Measurements
+from .._calibration.data.records import Data
+from .._calibration.data.spectra import Resonances, Spectrum
+from .._calibration.errors.refinement import REFINABLE, FitSetting
+from .._calibration.fitting.entries import COEFFICIENTS
+from .._calibration.fitting.regularization import Regularization, Smoothness, TotalVariation
+from .._calibration.fitting.unknowns import Unknowns
 from .._methods.splitting import PAPER
 from .._problem.problem import Problem
 from .._simulation.response import frequency_response

@@ -15,9 +15,10 @@ from .._linalg.options import Chebyshev, Direct
 from .._mesh.mesh import Mesh
 from .._methods import by_name
 from .._methods.base import Method
-from .._operators.binding import bind
+from .._operators.binding import Inputs
 from .._operators.probes import cells_of
 from .._problem.problem import Problem
+from .._running.planning import Options
 from .._running.saving import Save
 from .._space.space import HIGHEST_DEGREE, Space, discretize
 from .document import Document
@@ -34,6 +35,7 @@ class Case:
         self.tables = self.document.tables
         self.dtype = np.dtype(self.tables.solver.precision)
         self.method, self.linear_solver = self._method(), self._linear_solver()
+        self.options = Options(self.linear_solver, self.dtype, self.tables.solver.engine)
         self.mesh = self._mesh()
         self.sensors = self._sensors()
 
@@ -107,7 +109,7 @@ class Case:
 
     def checked(self, problem: Problem) -> Problem:
         with self.document.at():
-            bind(self.space, problem, self.dtype)
+            Inputs.of(self.space, problem, self.dtype)
         return problem
 
     def fingerprint(self, derived: bool = True) -> str:
@@ -120,6 +122,7 @@ class Case:
             "response": True,
             "output": {"checkpoint_seconds", "animation"},
         }
+        ignored["solver"] = {"engine"}
         ignored["accuracy"] = {"estimate", "seconds"}
         keys = self.tables.model_dump(exclude_defaults=True, exclude=ignored)
         digest = hashlib.sha256(json.dumps({k: v for k, v in keys.items() if v}).encode())

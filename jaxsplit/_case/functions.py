@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from .._calibration.entries import ReadsArgs
+from .._calibration.fitting.entries import ReadsArgs
 from .expression import Expression
 
 

@@ -208,6 +208,7 @@ class SolverTable(Table):
     name: Literal["auto", "direct", "chebyshev"] = "auto"
     tolerance: Positive | None = None
     precision: Literal["float64", "float32"] = "float64"
+    engine: Literal["auto", "jax", "scipy"] = "auto"
 
 
 class OutputTable(Table):

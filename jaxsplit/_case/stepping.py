@@ -18,7 +18,6 @@ from .._methods import by_name
 from .._methods.base import Method
 from .._problem.problem import Problem
 from .._running.plan import Plan
-from .._running.run import Run
 from .._space.space import Space, discretize
 from .case import Case
 from .document import ARGUMENT_KEYS
@@ -46,7 +45,6 @@ class Setting(NamedTuple):
     reasons: list[str]
     refinements: int = 0
     verified: ErrorEstimate | None = None
-    run: Run | None = None  # if it has been started already
 
 
 def settle(case: Case) -> Setting:
@@ -76,7 +74,6 @@ def settle(case: Case) -> Setting:
         [reason],
         found.refinements,
         found.error,
-        found._run,
     )
 
 
@@ -125,8 +122,7 @@ def _given_step(case: Case) -> float | None:
 
 
 def chooser_of(case: Case, space: Space, problem: Problem, t_end: float) -> Chooser:
-    options = case.method, case.save, case.linear_solver, case.dtype
-    return Chooser(space, problem, t_end, *options)
+    return Chooser(space, problem, t_end, case.method, case.save, case.options)
 
 
 def choose(case: Case, chooser: Chooser, accuracy: float = 5e-3) -> Choice:

@@ -1,38 +1,33 @@
 """When and where the forces of a problem act, found by sampling them."""
 
 import math
-from collections.abc import Callable
 from functools import cached_property
 
 import jax
 import numpy as np
 import scipy.fft
-from jax.typing import DTypeLike
 
 from .._fem.elements import Elements
 from .._jaxtools.functions import Traced
 from .._mesh import topology
 from .._methods.collocation import tableau
-from .._operators.binding import DiscreteProblem
+from .._operators.binding import Inputs
 from .._operators.forcing import Source
-from .._space.discretisation import Discretisation
-from .._types import Array
 
 _TIMES = 2**16
 # Pairs of a time and a place are tried at random, to find a source that is both small and brief.
 _PAIRS, _STRONGEST, _OTHERS = 2**18, 6, 6
-_CHUNK = 2**14
 
 
 class Activity:
     """`signals` (times, signals) are the forces at the times `t`, each at most 1 in size."""
 
-    def __init__(self, host: Discretisation, discrete: DiscreteProblem, t_end: float) -> None:
-        forcing, self.t_end = discrete.system.forcing, t_end
+    def __init__(self, inputs: Inputs, t_end: float) -> None:
+        host, forcing, self.t_end = inputs.space._host, inputs.forcing, t_end
         self.t, self.peak_times = np.linspace(0, t_end, _TIMES), dict[str, np.ndarray]()
-        self.dtype, groups = discrete.system.dtype, []
+        groups = []
         if (points := forcing.points) is not None:
-            forces = [sampled(signal, self.dtype, self.t) for signal in points.signals]
+            forces = [sampled(signal, self.t) for signal in points.signals]
             groups.append(np.column_stack(forces) * np.asarray(points.amplitudes))
         for side in ("bulk", "surface"):
             if (source := getattr(forcing, side)) is not None:
@@ -42,7 +37,7 @@ class Activity:
             groups.append(self._at(motion.function, places[:: -(-len(places) // _OTHERS)]))
         groups = [group / size for group in groups if (size := np.abs(group).max(initial=0))]
         self.signals = np.hstack([np.zeros((_TIMES, 0)), *groups])
-        self.starts_at_rest = not any(np.any(x) for x in jax.tree.leaves(discrete.initial))
+        self.starts_at_rest = not any(np.any(x) for x in jax.tree.leaves(inputs.initial))
         self._sure = (
             forcing.bulk is None
             and forcing.surface is None
@@ -119,7 +114,7 @@ class Activity:
             return np.zeros((_TIMES, 0))
         rng = np.random.default_rng(0)
         t, x = self.t_end * rng.random(_PAIRS), random_points(elements, _PAIRS, rng)
-        sizes = np.abs(sampled(source.function, self.dtype, t, x, np.zeros(1)))
+        sizes = np.abs(sampled(source.function, t, x, np.zeros(1)))
         # The strongest of each stretch of time, so that a second strike elsewhere is seen too.
         stretch = (t / self.t_end * _STRONGEST).astype(int)
         strongest = [np.where(stretch == k, sizes, -1).argmax() for k in range(_STRONGEST)]
@@ -128,9 +123,7 @@ class Activity:
         return signals
 
     def _at(self, function: Traced, places: np.ndarray, *state: np.ndarray) -> np.ndarray:
-        return np.column_stack(
-            [sampled(function, self.dtype, self.t, x[None], *state) for x in places]
-        )
+        return np.column_stack([sampled(function, self.t, x[None], *state) for x in places])
 
 
 def random_points(elements: Elements, count: int, rng: np.random.Generator) -> np.ndarray:
@@ -142,21 +135,7 @@ def random_points(elements: Elements, count: int, rng: np.random.Generator) -> n
     return np.einsum("pk,pkd->pd", weights, corners[rng.permutation(cells)])
 
 
-def sampled(function: Callable[..., Array], dtype: DTypeLike, *arguments: np.ndarray) -> np.ndarray:
-    """A function's values for arguments that broadcast along their first axis; 0 if not finite.
-
-    They are taken in chunks of one size, so that it is compiled once.
-    """
-    count, chunks = max(map(len, arguments)), []
-    for start in range(0, count, _CHUNK):
-        rows = np.arange(start, start + _CHUNK)
-        chunks.append(
-            _chunk(function, *(x.take(rows, 0, mode="clip").astype(dtype) for x in arguments))
-        )
-    values = np.concatenate(chunks)[:count].astype(float)
+def sampled(function: Traced, *arguments: np.ndarray) -> np.ndarray:
+    """A function's values for arguments that broadcast; 0 where they are not finite."""
+    values = function.in_numpy(*arguments).astype(float)
     return np.where(np.isfinite(values), values, 0)
-
-
-@jax.jit
-def _chunk(function: Callable[..., Array], *arguments: Array) -> Array:
-    return jax.vmap(lambda *each: function(*each))(*arguments)

@@ -4,19 +4,16 @@ import math
 from functools import cache
 from typing import NamedTuple
 
-from jax.typing import DTypeLike
-
 from .._errors import InputError
-from .._linalg.options import LinearSolver
 from .._methods.base import Method
 from .._problem.problem import Problem
 from .._running.grid import TimeGrid, count_steps
 from .._running.plan import Plan
+from .._running.planning import Options, make_plan
 from .._running.saving import Save
+from .._running.stability import FALLBACKS, MARGIN, Stability
 from .._space.space import Space
 from .observation import Observation
-from .planning import make_plan
-from .stability import FALLBACKS, MARGIN, Stability
 from .step import accurate_step, first_step
 
 # A method that needs a step below this share of the natural one is not worth keeping.
@@ -48,20 +45,21 @@ class Chooser:
         t_end: float,
         method: Method | None,
         save: Save,
-        linear_solver: LinearSolver,
-        dtype: DTypeLike,
+        options: Options,
     ) -> None:
         self._space, self._problem, self._t_end, self._named = space, problem, t_end, method
-        self._linear_solver, self._dtype = linear_solver, dtype
-        self.observation = Observation(space, problem, t_end, save, dtype)
+        self._options = options
+        self.observation = Observation(space, problem, t_end, save, options.dtype)
         self._stability = cache(lambda method: Stability(space, problem, method))
         self.limit = cache(lambda method: self._stability(method).limit())
 
     def plan(self, method: Method, dt: float, t_end: float | None = None) -> Plan:
         """A run that records what `observation` needs."""
         grid = TimeGrid.spanning(0.0, t_end or self._t_end, dt)
-        options = self.observation.save, self._linear_solver, self._dtype
-        return make_plan(self._space, self._problem, grid, method, *options, interpolated=True)
+        # The engine that was asked for is for the run itself, not for the trials before it.
+        options = self._options if t_end is None else self._options._replace(engine="auto")
+        arguments = grid, method, self.observation.save, options
+        return make_plan(self._space, self._problem, *arguments, interpolated=True)
 
     def choose(self, dt: float | None, accuracy: float = 5e-3) -> Choice:
         """Without a `dt`, one is found whose relative error in time is about `accuracy`."""

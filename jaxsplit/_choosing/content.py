@@ -90,7 +90,7 @@ def largest(holds: Callable[[float], bool], high: float) -> float:
 
 def _ages(observation: Observation, t: np.ndarray) -> np.ndarray:
     """How long ago, on average, the waves that are there at each time were made."""
-    activity, bulk = observation.activity, observation.discrete.materials.bulk
+    activity, bulk = observation.activity, observation.inputs.materials.bulk
     made = np.interp(
         t, activity.t[1:], np.cumsum((np.diff(activity.signals, axis=0) ** 2).sum(axis=1))
     )

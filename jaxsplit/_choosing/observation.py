@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import threading
+from functools import cached_property
 from itertools import compress
 from typing import TypeAlias
 
@@ -10,12 +11,13 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Float
 
-from .._operators.binding import DiscreteProblem, bind
+from .._linalg.vectors import dot
+from .._operators.binding import Inputs
 from .._operators.materials import extremes
 from .._problem.problem import Problem
 from .._running.plan import Plan
 from .._running.resampling import Stream, Stretch
-from .._running.run import FRAMES, LONGEST_PART, Run
+from .._running.run import LONGEST_PART, Run
 from .._running.saving import Sample, Save
 from .._space.discretisation import Discretisation
 from .._space.space import Space
@@ -40,9 +42,9 @@ class Observation:
     def __init__(
         self, space: Space, problem: Problem, t_end: float, save: Save, dtype: DTypeLike
     ) -> None:
-        host, self.discrete = space._host, bind(space, problem, dtype)
-        self.activity, self.t_end = Activity(host, self.discrete, t_end), t_end
-        self.natural_step = natural_step(host, self.discrete, self.activity)
+        host, self.inputs = space._host, Inputs.of(space, problem, dtype)
+        self.activity, self.t_end = Activity(self.inputs, t_end), t_end
+        self.natural_step = natural_step(host, self.inputs, self.activity)
         self.of_field = save.sensors is None or not np.asarray(save.sensors).size
         if self.of_field:
             probes = random_points(host.bulk.elements, _PROBES, np.random.default_rng(0))
@@ -56,6 +58,14 @@ class Observation:
         count = min(wanted, max(_FEWEST_TIMES, _MOST_NUMBERS // self.channels))
         self.t, self.complete = np.linspace(self.onset, t_end, count), count == wanted
 
+    @cached_property
+    def initial_omega(self) -> float:
+        """The mean angular frequency of the initial values, by Rayleigh's quotient."""
+        discrete = self.inputs.bound("scipy")
+        system, fields = discrete.system, discrete.initial_fields(np.zeros(()))
+        squares = (dot(x, system.apply(z=x)) / (dot(x, system.apply(a=x)) or 1) for x in fields)
+        return math.sqrt(max(0, *squares))
+
     def among(self, stretch: Stretch) -> Traces:
         """The rows that a stretch of a run gives."""
         return self.traces(
@@ -66,15 +76,14 @@ class Observation:
         return np.hstack([np.asarray(x, float) for x in compress(samples.motion, self._kinds)])
 
     def of_run(self, run: Plan | Run, stop: threading.Event | None = None) -> Traces:
-        """Takes a run's steps, in the command's parts. If it ends early, so do the traces."""
+        """Takes a run's steps. If it ends early, so do the traces."""
         run = Run(run, onset=self.onset) if isinstance(run, Plan) else run
-        stream, every = Stream(run.plan), math.ceil(run.grid.last / FRAMES)
+        stream = Stream(run.plan)
         rows = [self.among(stream.extended(run.first_sample()))]
         while run.step < run.grid.last:
             if stop is not None and stop.is_set():
                 raise KeyboardInterrupt
-            count = every - run.step % every if run.remembers else LONGEST_PART
-            rows.append(self.among(stream.extended(run.advance(count))))
+            rows.append(self.among(stream.extended(run.advance(LONGEST_PART))))
         return np.vstack(rows)
 
     def error(self, traces: Traces, reference: Traces) -> float:
@@ -96,12 +105,12 @@ class Observation:
         return math.sqrt(np.max(misses / np.maximum(sizes, 1e-300)))
 
 
-def natural_step(host: Discretisation, discrete: DiscreteProblem, activity: Activity) -> float:
+def natural_step(host: Discretisation, inputs: Inputs, activity: Activity) -> float:
     """Half the time a wave takes from node to node, or less if the sources are faster."""
     limits = [activity.t_end / _FEWEST_STEPS]
-    sides = [(discrete.materials.bulk, host.degree)]
+    sides = [(inputs.materials.bulk, host.degree)]
     if host.surface.free.any():
-        sides.append((discrete.materials.surface, host.surface_degree * 2**host.surface_refinement))
+        sides.append((inputs.materials.surface, host.surface_degree * 2**host.surface_refinement))
     for material, pieces in sides:
         inertia = np.where(material.rho > 0, material.rho, np.inf)
         if speed := math.sqrt(np.max(extremes(material.beta)[1] / inertia)):

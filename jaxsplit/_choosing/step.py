@@ -34,7 +34,7 @@ def accurate_step(
     after the body starts to move, and the error is taken to grow in proportion to time.
     """
     beginning, t_end = observation.activity.beginning, observation.t_end
-    nodes = len(observation.discrete.system.free.bulk)
+    nodes = len(observation.inputs.space.points)
     finest, longest = _FINEST * dt, max(_FEWEST_TRIAL_STEPS, _TRIAL_WORK / nodes)
     while True:
         end = min(t_end, max(beginning + longest * dt, observation.t[64]))

@@ -8,8 +8,8 @@ import numpy as np
 
 from .. import __version__
 from .._calibration import calibrate as library
-from .._calibration.entries import COEFFICIENTS
 from .._calibration.fit import Fit
+from .._calibration.fitting.entries import COEFFICIENTS
 from .._case.calibration import first_setting, read_calibration, refinable
 from .._case.case import Case
 from .._case.stepping import method_keys
@@ -46,6 +46,7 @@ def calibrate(path: Path, out: Path | None, overwrite: bool) -> None:
             bias=case.tables.accuracy.estimate,
             refine=refinable(case),
             progress=True,
+            engine=case.tables.solver.engine,
         )
     say(str(fit))
     folder.clear()

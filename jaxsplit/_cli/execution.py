@@ -9,7 +9,7 @@ import jax
 from threadpoolctl import threadpool_limits
 
 from .._errors import InputError, JaxsplitWarning, SimulationError
-from .._jaxtools.executables import preload
+from .._pictures.style import own_style
 from .cache import Cache
 from .terminal import say
 
@@ -19,19 +19,17 @@ DONE, FAILED, BAD_INPUT = 0, 1, 2
 def execute(name: str, arguments: dict[str, Any]) -> int:
     jax.config.update("jax_enable_x64", True)
     cache, seen = Cache(), set()
-    if name == "run":
-        preload()
     command = getattr(importlib.import_module(f".{name}", __package__), name)
 
     def show_once(message: Any, *_: Any) -> None:
-        if not cache.repairs(str(message)) and str(message) not in seen:
+        if not cache.explains(str(message)) and str(message) not in seen:
             seen.add(str(message))
             say(f"Warning: {message}", error=True)
 
     # BLAS's idle threads would spin on the cores that compile and step.
-    with warnings.catch_warnings(), threadpool_limits(1, "blas"):
+    with warnings.catch_warnings(), threadpool_limits(1, "blas"), own_style():
         warnings.simplefilter("always", JaxsplitWarning)
-        warnings.filterwarnings("always", "Error reading persistent")
+        warnings.filterwarnings("always", "Error (reading|writing) persistent")
         warnings.showwarning = show_once  # type: ignore[assignment]
         try:
             command(**arguments)
@@ -53,7 +51,7 @@ def execute(name: str, arguments: dict[str, Any]) -> int:
                 raise
             return _fail('Out of memory. Use a coarser mesh, or the solver "chebyshev".', FAILED)
         finally:
-            cache.trim()
+            cache.close()
     return DONE
 
 

@@ -6,22 +6,21 @@ from pathlib import Path
 
 import numpy as np
 
-from .._accuracy.costs import Size
 from .._accuracy.estimate import percent
 from .._accuracy.features import survey
-from .._accuracy.host_solver import HostSystem
 from .._accuracy.study import Study
 from .._case.case import Case
 from .._case.document import CaseError
 from .._case.stepping import chooser_of, in_case_terms, settle
 from .._choosing.content import Content
 from .._choosing.observation import Observation
-from .._choosing.stability import FALLBACKS
 from .._limits import device_memory, format_bytes
 from .._mesh import topology
 from .._mesh.mesh import Mesh
 from .._mesh.readers import extension, is_mesh_extension
+from .._running.costs import Size
 from .._running.progress import status_line
+from .._running.stability import FALLBACKS
 from .._space.blocks import factor_bytes
 from .._space.space import BYTES_PER_ENTRY, space_bytes
 from .._tables.channels import FREQUENCY
@@ -119,7 +118,7 @@ def _case_rows(case: Case) -> Rows:
         else:
             plan, chosen = setting.plan, setting.space
             steps = f"{plan.grid.last} steps of dt = {plan.grid.dt:.4g} with {plan.method}"
-            yield "run", f"{steps}; solver {plan.linear_solver}"
+            yield "run", f"{steps}; solver {plan.linear_solver}; engine {plan.engine}"
             if setting.verified is not None:
                 yield "for the tolerance", f"{chosen}; error {setting.verified}"
                 needed = BYTES_PER_ENTRY * Size.of(chosen.mesh, chosen.degree).entries
@@ -140,7 +139,7 @@ def _resolution_rows(case: Case, observation: Observation) -> Rows:
     study = Study(space, case.problem, observation)
     waves = {"the sources' waves": activity.omega}
     if not activity.starts_at_rest:
-        waves["the initial values' waves"] = HostSystem(space, case.problem).rayleigh_omega()
+        waves["the initial values' waves"] = observation.initial_omega
     for name, omega in waves.items():
         if omega and (crossing := study.dispersion.crossing(1)):
             nodes = 2 * math.pi * space.degree / (omega * crossing)

@@ -2,10 +2,8 @@
 
 import argparse
 import gc
-import os
 import sys
 from collections.abc import Sequence
-from contextlib import suppress
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -20,15 +18,13 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def script() -> NoReturn:
-    """`main` in a process of its own, which spends no time on tidying JAX's many objects."""
+    """`main` in a process of its own, which spends no time on searching JAX's many objects."""
     gc.set_threshold(100_000)
     # A thread that comes back from compiled code would wait 5 ms for its turn.
     sys.setswitchinterval(2e-4)
     status = main()
-    for stream in (sys.stdout, sys.stderr):
-        with suppress(OSError, ValueError, AttributeError):  # closed by whoever reads it
-            stream.flush()
-    os._exit(status)
+    gc.freeze()
+    sys.exit(status)
 
 
 def _parser() -> argparse.ArgumentParser:

@@ -10,7 +10,7 @@ from .._accuracy.steady import response_error
 from .._case.case import Case
 from .._case.stepping import steady
 from .._errors import warn
-from .._operators.binding import bind
+from .._operators.binding import Inputs
 from .._operators.materials import isotropic
 from .._output.files import Folder, replacing, write_json
 from .._output.series import Series
@@ -70,7 +70,7 @@ def response(path: Path, out: Path | None, overwrite: bool) -> None:
 def _frequencies(case: Case) -> np.ndarray:
     table, end = case.tables.response, case.tables.response.end
     if end is None:
-        bulk = bind(case.space, case.steady_problem, float).materials.bulk
+        bulk = Inputs.of(case.space, case.steady_problem, float).materials.bulk
         speed = np.sqrt(np.mean(isotropic(bulk.beta)) / np.mean(bulk.rho))
         end = float(f"{_WAVES * speed / np.ptp(case.space.points, axis=0).max():.2g}")
     start = end / table.count if table.start is None else table.start

@@ -1,6 +1,5 @@
 """`jaxsplit run`."""
 
-import importlib
 import math
 import shutil
 import signal
@@ -31,7 +30,7 @@ from .._output.files import Folder
 from .._output.results import CHECKPOINT, PATTERNS, SUMMARY, Results, sensor_rows
 from .._running.plan import Plan
 from .._running.progress import progress_bar, status_line
-from .._running.run import FRAMES, LONGEST_PART, Run
+from .._running.run import FRAMES, Run
 from .terminal import say
 
 # Between two looks at the clock and at Ctrl-C.
@@ -47,9 +46,8 @@ def run(path: Path, out: Path | None, overwrite: bool, resume: bool) -> None:
     for note in case.mesh.notes:
         say(note, error=True)
 
-    with status_line(None) as show, ThreadPoolExecutor(1) as pool:
-        pool.submit(importlib.import_module, "jaxsplit._pictures.overview")
-        show("Choosing the step and compiling")
+    with status_line(None) as show:
+        show("Choosing the step")
         setting = settle(case) if checkpoint is None else settle_again(case, checkpoint.record)
         record = _record(case, setting) if checkpoint is None else checkpoint.record
         features = survey(setting.space, setting.problem, setting.observation.activity)
@@ -62,20 +60,19 @@ def run(path: Path, out: Path | None, overwrite: bool, resume: bool) -> None:
             (say if feature.integrated else warn)(in_case_terms(feature))
     for reason in record["reasons"]:
         say(reason)
-    say("{steps} steps of dt = {dt:.6g}; linear solver: {linear_solver}.".format(**record))
+    record |= {"engine": setting.plan.engine, "linear_solver": setting.plan.linear_solver}
+    steps = "{steps} steps of dt = {dt:.6g}; linear solver: {linear_solver}; engine: {engine}."
+    say(steps.format(**record))
 
     with _estimating(case, setting) as judge:
         with status_line(None) as show:
-            show("Compiling")
-            stepping = setting.run or Run(
-                setting.plan, checkpoint and checkpoint.state, setting.observation.onset
-            )
+            show("Compiling" if setting.plan.engine == "jax" else "Factorising")
+            stepping = Run(setting.plan, checkpoint and checkpoint.state, setting.observation.onset)
         if checkpoint is None:
             folder.clear()
         results = Results(folder.path, case, setting, record, checkpoint)
         try:
-            first_part = LONGEST_PART if setting.run else 16
-            _march(stepping, results, case.tables.output.checkpoint_seconds, first_part)
+            _march(stepping, results, case.tables.output.checkpoint_seconds)
         except SimulationError as error:
             results.write_summary(stepping.step, "failed", error=str(error))
             kept = folder.move_into("failed")
@@ -108,7 +105,6 @@ def _record(case: Case, setting: Setting) -> dict[str, Any]:
         "fingerprint": case.fingerprint(),
         "method": method_keys(plan.method),
         "reasons": setting.reasons,
-        "linear_solver": plan.linear_solver,
         "t_end": case.t_end,
         "dt": plan.grid.dt,
         "steps": plan.grid.last,
@@ -197,8 +193,8 @@ def _require_disk_space(setting: Setting, folder: Folder, record: dict[str, Any]
         )
 
 
-def _march(run: Run, results: Results, checkpoint_seconds: float, first_part: int) -> None:
-    last, every, count, due = run.grid.last, results.every, first_part, 0.0
+def _march(run: Run, results: Results, checkpoint_seconds: float) -> None:
+    last, every, count, due = run.grid.last, results.every, 16, 0.0
     with _stop_requests() as stop, progress_bar() as bar:
         task = bar.add_task("Steps", total=last, completed=run.step)
         if run.step == 0:

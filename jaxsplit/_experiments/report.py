@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.figure import Figure
 
-from .._choosing.planning import make_plan
 from .._linalg.options import Chebyshev
 from .._mesh.mesh import Mesh
 from .._methods.base import Method
 from .._problem.problem import Problem
 from .._running.grid import TimeGrid
+from .._running.planning import Options, make_plan
 from .._running.run import Run
 from .._running.saving import Snapshot
 from .._space.space import Space, discretize
@@ -46,7 +46,7 @@ def snapshots(
 ) -> Iterator[tuple[float, Snapshot]]:
     """The times and fields at up to `count` evenly spaced steps."""
     grid = TimeGrid.spanning(0.0, t_end, dt)
-    run = Run(make_plan(space, problem, grid, method, linear_solver=solver))
+    run = Run(make_plan(space, problem, grid, method, options=Options(solver)))
     for stop in np.unique(np.ceil(np.arange(1, count + 1) * grid.last / count).astype(int)):
         run.advance_to(stop)
         yield float(stop * grid.dt), run.snapshot()

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from .._choosing.stability import FALLBACKS, stable_dt
 from .._pictures.style import new_figure
 from .._problem.problem import Coefficients, Problem
+from .._running.stability import FALLBACKS, stable_dt
 from .exact import MODEL_SURFACE
 from .report import PAPER_WIDTHS, Report, disk, slope
 

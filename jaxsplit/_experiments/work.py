@@ -9,8 +9,6 @@ from typing import Any
 import numpy as np
 from matplotlib.ticker import LogLocator
 
-from .._choosing.planning import make_plan
-from .._choosing.stability import FALLBACKS
 from .._errors import SimulationError
 from .._methods import by_name
 from .._methods.base import Method
@@ -18,12 +16,15 @@ from .._methods.gauss import Gauss
 from .._pictures.style import new_figure
 from .._problem.problem import Problem
 from .._running.grid import TimeGrid
+from .._running.planning import Options, make_plan
 from .._running.run import Run
+from .._running.stability import FALLBACKS
 from .._space.space import Space
 from .error_table import PROBLEM
 from .norms import DiscreteNorm
 from .report import PAPER_WIDTHS, Report, disk
 
+_COMPILED = Options(engine="jax")
 _T_END, _TARGET = 2.0, 1e-3
 _SEMILINEAR = dataclasses.replace(PROBLEM, f_surface=lambda t, x, u, args: 10 * (u - u**3))
 
@@ -67,7 +68,7 @@ def work(quick: bool) -> Report:
 
 def _run(space: Space, problem: Problem, method: Method, dt: float) -> tuple[float, Any]:
     """The seconds for the factorisations and all steps, and the last u."""
-    plan = make_plan(space, problem, TimeGrid.spanning(0.0, _T_END, dt), method)
+    plan = make_plan(space, problem, TimeGrid.spanning(0.0, _T_END, dt), method, options=_COMPILED)
     start = time.perf_counter()
     try:
         run = Run(plan)

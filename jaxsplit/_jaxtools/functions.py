@@ -5,9 +5,10 @@ recompilation. The data are ordinary differentiable leaves.
 """
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import lru_cache, partial
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,15 +18,20 @@ from jaxtyping import PyTree
 
 from .._errors import InputError, shorten
 from .._types import Array, Number
+from .interpreter import Interpreted, Unsupported, interpreted, shared
 from .programs import Program, with_changing_numbers_apart
 from .sharded import evaluated, per_device, untyped
-from .values import is_concrete
+from .tree import Tree, static
+from .values import is_concrete, namespace
 
 _TRACING_ERRORS = (
     jax.errors.TracerArrayConversionError,
     jax.errors.ConcretizationTypeError,
     jax.errors.TracerIntegerConversionError,
 )
+
+
+_CHUNKS = 16, 1024, 16384
 
 
 class _NotTraceable(InputError):
@@ -36,13 +42,114 @@ class WrongShape(InputError):
     pass
 
 
-class Traced(eqx.Module):
+class Traced(Tree):
+    """A function of one point. `by` lists the arguments, all numbers, to differentiate it by."""
+
     constants: list[Array]
     numbers: list[Array]
-    program: Program = eqx.field(static=True)
+    program: Program = static()
 
-    def __call__(self, *arguments: Number | Array) -> jax.Array:
-        return evaluated(self.program.jaxpr, self.constants, *arguments, *self.numbers)[0]
+    def __call__(self, *arguments: Number | Array, by: tuple[int, ...] = ()) -> jax.Array:
+        if not by:
+            return evaluated(self.program.jaxpr, self.constants, *arguments, *self.numbers)[0]
+        index, x = by[0], jnp.asarray(arguments[by[0]])
+
+        def of_one(x: jax.Array) -> jax.Array:
+            return self(*arguments[:index], x, *arguments[index + 1 :], by=by[1:])
+
+        return jax.jvp(of_one, (x,), (jnp.ones_like(x),))[1]
+
+    def at_time(self, t: Array, by: tuple[int, ...] = ()) -> Array:
+        """Of a signal."""
+        return self.in_numpy(t, by=by) if namespace(t) is np else self(t, by=by)
+
+    def at_nodes(self, t: Array, points: Array, *states: Array, by: tuple[int, ...] = ()) -> Array:
+        """Of a function of (t, x, …), at one time and many points."""
+        if namespace(t, points, states) is np:
+            return self.in_numpy(np.asarray(t)[..., None], points, *states, by=by)
+        axes = None, *[0] * (1 + len(states))
+        return jax.vmap(partial(self, by=by), axes)(t, points, *states)
+
+    def in_numpy(self, *arguments: Any, by: tuple[int, ...] = ()) -> np.ndarray:
+        """For concrete arguments with further axes in front, which broadcast."""
+        kinds = [variable.aval for variable in self.program.jaxpr.invars[: len(arguments)]]
+        arrays = [np.asarray(x, kind.dtype) for x, kind in zip(arguments, kinds, strict=True)]  # type: ignore[attr-defined]
+        ranks = [kind.ndim for kind in kinds]  # type: ignore[attr-defined]
+        shapes = [x.shape[: x.ndim - own] for x, own in zip(arrays, ranks, strict=True)]
+        shape = np.broadcast_shapes(*shapes)
+        if (run := self._interpreted(by)) is not None:
+            rank = len(shape)
+            # The only argument with an axis of its own is the point.
+            moved = [
+                np.moveaxis(x, -1, 0) if own else x for x, own in zip(arrays, ranks, strict=True)
+            ]
+            inputs = [
+                x.reshape(x.shape[:own] + (1,) * (rank - len(lead)) + lead)
+                for x, own, lead in zip(moved, ranks, shapes, strict=True)
+            ]
+            with suppress(Unsupported), np.errstate(all="ignore"):
+                values = run(rank, *inputs)
+                own = values.ndim - rank
+                values = values.transpose(*range(own, values.ndim), *range(own))
+                return values + np.zeros(shape + (1,) * own, values.dtype)
+        flat = [
+            np.broadcast_to(x, shape + x.shape[len(lead) :]).reshape(-1, *x.shape[len(lead) :])
+            for x, lead in zip(arrays, shapes, strict=True)
+        ]
+        values = _in_chunks(self, by, flat)
+        return values.reshape(shape + values.shape[1:])
+
+    def _interpreted(self, by: tuple[int, ...]) -> Callable[..., np.ndarray] | None:
+        known = vars(self).setdefault("_known", {})
+        if by not in known:
+            try:
+                run = _interpreter(self.program, by)
+                constants, numbers = jax.tree.map(np.asarray, (self.constants, self.numbers))
+            except (Unsupported, TypeError):  # the second for a random key
+                known[by] = None
+            else:
+                known[by] = lambda rank, *inputs: run(
+                    rank,
+                    *(shared(x, rank) for x in constants),
+                    *inputs,
+                    *(shared(x, rank) for x in numbers),
+                )[0]
+        return known[by]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_known"}
+
+
+@lru_cache(maxsize=256)
+def _interpreter(program: Program, by: tuple[int, ...]) -> Interpreted:
+    """Its inputs are the constants, the arguments and the numbers."""
+    jaxpr, count = program.jaxpr, len(program.jaxpr.constvars)
+    if not by:
+        return interpreted(jaxpr)
+
+    def derivative(*inputs: jax.Array) -> jax.Array:
+        return Traced(list(inputs[:count]), [], program)(*inputs[count:], by=by)
+
+    closed = jax.make_jaxpr(derivative)(*(x.aval for x in (*jaxpr.constvars, *jaxpr.invars)))
+    run = interpreted(closed.jaxpr)
+    return lambda rank, *inputs: run(rank, *(shared(x, rank) for x in closed.consts), *inputs)
+
+
+def _in_chunks(function: Traced, by: tuple[int, ...], arguments: list[np.ndarray]) -> np.ndarray:
+    """For what NumPy cannot interpret. The chunks have few sizes, since each is compiled."""
+    count, chunks = len(arguments[0]), []
+    size = next((size for size in _CHUNKS if size >= count), _CHUNKS[-1])
+    arguments = [x if count else np.zeros((1, *x.shape[1:]), x.dtype) for x in arguments]
+    with jax.ensure_compile_time_eval():
+        for start in range(0, max(count, 1), size):
+            rows = np.arange(start, start + size)
+            chunks.append(_chunk(function, by, *(x.take(rows, 0, mode="clip") for x in arguments)))
+    return np.concatenate(chunks)[:count]
+
+
+@partial(jax.jit, static_argnums=1)
+def _chunk(function: Traced, by: tuple[int, ...], *arguments: Array) -> jax.Array:
+    return jax.vmap(partial(function, by=by))(*arguments)
 
 
 def trace(
@@ -141,8 +248,7 @@ def evaluate(
         return _one_by_one(name, function, points, result).astype(dtype)
     if not is_concrete((traced, points)):
         return at_points(traced, points.astype(dtype))
-    with jax.ensure_compile_time_eval():
-        return np.asarray(at_points(traced, points.astype(dtype)))
+    return traced.in_numpy(points)
 
 
 @per_device

@@ -1,6 +1,5 @@
 """Jaxprs that compare by structure, so that `jit` recognises a function traced afresh."""
 
-import hashlib
 from collections.abc import Callable, Hashable
 from functools import cached_property, lru_cache
 from typing import Any
@@ -21,13 +20,6 @@ class Program:
         leaves, tree = jax.tree.flatten(function)
         self._identity = (tree, list(filter(callable, leaves))) if opaque else None
 
-    @cached_property
-    def digest(self) -> str | None:
-        """The same in every process; `None` if the structure does not say all."""
-        text = repr(self._structure)
-        readable = self._identity is None and " at 0x" not in text
-        return hashlib.sha256(text.encode()).hexdigest() if readable else None
-
     def __hash__(self) -> int:
         return self._hash
 
@@ -40,11 +32,15 @@ class Program:
 
     def needs(self, argument: int) -> bool:
         """Whether the result depends on an argument."""
+        return self.jaxpr.invars[argument] in self._needed
+
+    @cached_property
+    def _needed(self) -> set[Any]:
         needed = {v for v in self.jaxpr.outvars if not isinstance(v, Literal)}
         for equation in reversed(self.jaxpr.eqns):
             if needed.intersection(equation.outvars):
                 needed.update(v for v in equation.invars if not isinstance(v, Literal))
-        return self.jaxpr.invars[argument] in needed
+        return needed
 
 
 def with_changing_numbers_apart(name: str, jaxpr: Jaxpr) -> tuple[Jaxpr, list[np.ndarray]]:

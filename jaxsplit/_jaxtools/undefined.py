@@ -9,6 +9,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Bool, Float, PyTree
 
+from .._errors import InputError
 from .._types import Array
 
 
@@ -60,3 +61,22 @@ mlir.register_lowering(_undefined, mlir.lower_fun(_evaluate, multiple_results=Fa
 ad.defjvp(_undefined, lambda dx, _, *masks, **mode: _undefined.bind(dx, *masks, **mode), None, None)
 ad.primitive_transposes[_undefined] = _transpose
 batching.primitive_batchers[_undefined] = _batch
+
+
+@jax.custom_jvp
+def only_once(x: jax.Array) -> jax.Array:
+    """The identity, for a result that is right only to first order."""
+    return x
+
+
+@jax.custom_jvp
+def _refusing(x: jax.Array) -> jax.Array:
+    return jnp.ones_like(x)
+
+
+@_refusing.defjvp
+def _(*_: PyTree) -> PyTree:
+    raise InputError("Damped modes have first derivatives only. Take differences of those.")
+
+
+only_once.defjvp(lambda x, change: (x[0], change[0] * _refusing(x[0])))

@@ -12,6 +12,9 @@ from .._errors import InputError, real_array, shorten
 from .._types import Array
 from .sharded import per_device
 
+# Quicker to test for than `jax.Array`.
+_PLAIN = np.ndarray, np.generic, float, int
+
 
 def is_concrete(value: PyTree) -> bool:
     """Whether this process can read every leaf of `value` now."""
@@ -59,11 +62,19 @@ def float_type(dtype: DTypeLike | None = None) -> np.dtype:
     return chosen
 
 
+def is_tracing() -> bool:
+    """Whether this call is being traced, as under `jit`, even if none of its arguments is."""
+    return not is_concrete(jax.device_put(np.zeros(())))
+
+
 def require_concrete(name: str, value: PyTree) -> None:
-    if not is_concrete(value) or not is_concrete(jnp.zeros(())):
+    if not is_concrete(value) or is_tracing():
         raise InputError(f"{name} needs concrete values. Call it outside jit, grad and vmap.")
 
 
 def namespace(*values: PyTree) -> Any:
     """`numpy` if it can take these arrays, and else `jax.numpy`."""
-    return jnp if any(isinstance(x, jax.Array) for x in jax.tree.leaves(values)) else np
+    for leaf in jax.tree_util.tree_leaves(values):
+        if not isinstance(leaf, _PLAIN) and isinstance(leaf, jax.Array):
+            return jnp
+    return np

@@ -1,18 +1,20 @@
 """Inverses that are differentiated through their equation, never through the algorithm."""
 
-from abc import abstractmethod
 from collections.abc import Callable
 
-import equinox as eqx
 import jax
+import numpy as np
 from jaxtyping import PyTree
 
+from .._jaxtools.tree import Tree, static
+from .._jaxtools.values import namespace
 
-class Inverse(eqx.Module):
+
+class Inverse(Tree):
     """What a factorisation or an iteration offers."""
 
-    @abstractmethod
-    def solve(self, b: PyTree, transposed: bool = False) -> PyTree: ...
+    def solve(self, b: PyTree, transposed: bool = False) -> PyTree:
+        raise NotImplementedError
 
     @property
     def threads_batches(self) -> bool:
@@ -20,7 +22,7 @@ class Inverse(eqx.Module):
         return False
 
 
-class LinearSolve(eqx.Module):
+class LinearSolve(Tree):
     """b ↦ G b, where G = E (EᵀKE)⁻¹ Eᵀ inverts K = `product` on a fixed subspace.
 
     Since dG = −G dK G, derivatives of every order need only `product` and further solves.
@@ -29,9 +31,11 @@ class LinearSolve(eqx.Module):
 
     product: Callable[[PyTree], PyTree]
     inverse: Inverse
-    symmetric: bool = eqx.field(static=True)
+    symmetric: bool = static()
 
     def __call__(self, b: PyTree) -> PyTree:
+        if namespace(b) is np:
+            return self.inverse.solve(b)
         return jax.lax.custom_linear_solve(
             lambda x: _tied(self.product(x)),
             _tied(b),
@@ -49,7 +53,7 @@ def _tied(vector: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: leaf + nothing, vector)
 
 
-class RoughTangents(eqx.Module):
+class RoughTangents(Tree):
     """Like `LinearSolve`, for forward mode only, whose tangents get a cheaper `rough` inverse."""
 
     product: Callable[[PyTree], PyTree]

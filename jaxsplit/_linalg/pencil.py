@@ -9,25 +9,20 @@ import os
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from typing import Any
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse
 from jaxtyping import Complex
-from scipy.sparse.linalg import splu
-from threadpoolctl import threadpool_limits
+
+from .._jaxtools.engines import eagerly
+from .direct.superlu import factorised
 
 # Of a residual: relative to the right side, and for round-off relative to the solution.
 _TOLERANCE, _ROUND_OFF = 3e-9, 1e-14
 _LARGEST_BASIS, _WINDOW, _FRONTIER, _ADDED = 108, 112, 24, 6
 # Residuals are measured by this many random sums, which gives their size to about a fifth.
 _SKETCH, _MOST_THREADS = 48, 4
-
-
-def factorised(matrix: scipy.sparse.sparray, pivoting: float = 0.0) -> Any:
-    """SuperLU's factors of a structurally symmetric matrix that is in a good order already."""
-    return splu(matrix.tocsc(), "NATURAL", pivoting, options={"SymmetricMode": True})
 
 
 def sweep(
@@ -41,7 +36,7 @@ def sweep(
     order = order[np.asarray(b.any(axis=1))[order]]
     threads = int(np.clip(len(order) // _WINDOW, 1, min(os.cpu_count() or 1, _MOST_THREADS)))
     # BLAS's own threads gain nothing on these sizes.
-    with threadpool_limits(1, "blas"), ThreadPoolExecutor(threads) as pool:
+    with eagerly(), ThreadPoolExecutor(threads) as pool:
         list(pool.map(partial(_fill, x, matrices, s, b), np.array_split(order, threads)))
     return x
 
@@ -75,7 +70,7 @@ def _around(
     scale = scipy.sparse.diags_array(unit := np.where(diagonal > 0, diagonal, 1) ** -0.5)
     matrices = [scale @ m @ scale for m in matrices]
     try:
-        factors = factorised(sum(first**k * m for k, m in enumerate(matrices)), 1e-3)
+        factors = factorised(sum(first**k * m for k, m in enumerate(matrices)), True, 1e-3)
     except RuntimeError:  # exactly singular
         return
     rng, room = np.random.default_rng(0), _LARGEST_BASIS + _ADDED

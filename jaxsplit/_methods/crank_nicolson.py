@@ -6,8 +6,8 @@
 from dataclasses import dataclass
 
 import jax
-import jax.numpy as jnp
 
+from .._jaxtools.values import namespace
 from .._linalg import vectors
 from .._linalg.implicit import Inverse, LinearSolve
 from .._linalg.iterative.fixed_point import fixed_point
@@ -66,8 +66,9 @@ class CrankNicolson(OneStepMethod[LinearSolve]):
 
 def source_damping(slope: Pair, reach: Pair) -> Pair:
     """For iterating a stiff source, of which a unit moves the displacement by `reach`."""
-    gain = jax.tree.map(lambda s, r: jnp.where(s < 0, -s * r, 0), slope, reach)
-    return jax.tree.map(lambda g: 1 / (1 + jnp.nan_to_num(g, posinf=0)), gain)
+    xp = namespace(slope)
+    gain = jax.tree.map(lambda s, r: xp.where(s < 0, -s * r, 0), slope, reach)
+    return jax.tree.map(lambda g: 1 / (1 + xp.nan_to_num(g, posinf=0)), gain)
 
 
 class HalfStep:

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 from functools import partial
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from .._errors import InputError, whole_number
+from .._jaxtools.loops import stack, stacked
 from .._linalg import vectors
 from .._linalg.implicit import Inverse, LinearSolve
 from .._linalg.iterative.fixed_point import fixed_point
@@ -75,7 +75,7 @@ class Gauss(OneStepMethod[LinearSolve]):
         return Weights(1.0, size, size**2)
 
     def prepare(self, system: System, inverter: Inverter, dt: jax.Array) -> LinearSolve:
-        if dt.dtype == jnp.float32 and self.stages > MOST_IN_FLOAT32:
+        if dt.dtype == np.float32 and self.stages > MOST_IN_FLOAT32:
             raise InputError(
                 f"{self} would lose too many digits in float32. "
                 f"Use at most {MOST_IN_FLOAT32} stages, or float64."
@@ -100,14 +100,14 @@ class Gauss(OneStepMethod[LinearSolve]):
     ) -> tuple[Fields, Pair]:
         c, b, a, _ = (part.astype(dt.dtype) for part in tableau(self.stages))
         (z, v), times = state, t + (c - 1) * dt
-        both = jax.tree.map(lambda *x: jnp.stack(x), z, dt * v)
+        both = stack([z, dt * v])
         coasting = both.mixed(np.column_stack([np.ones_like(c), c]))
         known = self._on_clamped(system, state, coasting, times, t, dt)
         inertia, velocities, places = None, v, coasting
         if known is not None:
             inertia, places = (1 / dt) * known, coasting + dt * known.mixed(a @ a)
             velocities = jax.tree.map(lambda x, y: x[None] + y, v, known.mixed(a))
-        apply = jax.vmap(system.apply, (0, None if known is None else 0, 0, 0))
+        apply = stacked(system.apply, (0, None if known is None else 0, 0, 0))
 
         if system.forcing.nonlinear:
             explicit = apply(inertia, velocities, places, Load())
@@ -117,16 +117,16 @@ class Gauss(OneStepMethod[LinearSolve]):
                 return Fields(places + dt * x.mixed(a @ a), moving + x.mixed(a))
 
             def implicit(x: Pair) -> Pair:
-                forces = jax.vmap(lambda t, state: system.apply(load=system.load(t, *state)))
+                forces = stacked(lambda t, state: system.apply(load=system.load(t, *state)))
                 return prepared(-dt * (explicit + forces(times, stages(x))))
 
             def slopes(x: Pair) -> Pair:
                 along = 1.0, 1 / self.weights(dt).damping
-                return jax.vmap(partial(system.source_slope, along=along))(times, stages(x))
+                return stacked(partial(system.source_slope, along=along))(times, stages(x))
 
             x = self._iterated(system, implicit, slopes, places, dt)
         else:
-            loads = jax.vmap(system.load, (0, 0, None))(times, places, v)
+            loads = stacked(system.load, (0, 0, None))(times, places, v)
             x = prepared(-dt * apply(inertia, velocities, places, loads))
         x = x if known is None else x + known
         return Fields(z + dt * (v + x.mixed(b @ a)), v + x.mixed(b)), x
@@ -144,10 +144,10 @@ class Gauss(OneStepMethod[LinearSolve]):
         if not system.forcing.motions:
             return None
         z, v = state
-        end = (1 / dt) * (system.prescribed(t) - z) - v, system.prescribed_velocity(t) - v
-        inside = (1 / dt) * (jax.vmap(system.prescribed)(times) - coasting)
-        misses = jax.tree.map(lambda *x: jnp.vstack(x), *end, inside)
-        return jax.vmap(system.on_clamped)(misses.mixed(following(self.stages).astype(dt.dtype)))
+        end = (1 / dt) * (system.prescribed(t) - z) - v, system.prescribed(t, 1) - v
+        inside = (1 / dt) * (stacked(system.prescribed)(times) - coasting)
+        misses = jax.tree.map(lambda *x: system.xp.vstack(x), *end, inside)
+        return stacked(system.on_clamped)(misses.mixed(following(self.stages).astype(dt.dtype)))
 
     def _iterated(
         self,
@@ -160,5 +160,5 @@ class Gauss(OneStepMethod[LinearSolve]):
         reach = self.weights(dt).stiffness * system.response(Weights(mass=1.0))
         reach = jax.tree.map(lambda r: r[None], reach)
         floor = 4 * vectors.epsilon(places) * vectors.largest(places) / dt
-        start = jax.tree.map(jnp.zeros_like, places)
+        start = jax.tree.map(system.xp.zeros_like, places)
         return fixed_point(implicit, start, lambda x: source_damping(slopes(x), reach), floor)

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 
 from .._errors import InputError, shorten, whole_number
 from .._linalg.implicit import Inverse, LinearSolve, RoughTangents
@@ -104,16 +103,16 @@ class Splitting(BackwardMethod[SplitSolves]):
 
     def _explicit_share(self, system: System, z_lag: Pair | None, v_lag: Pair | None) -> jax.Array:
         """The lags' effect through those blocks of the bulk's D and A that are explicit."""
-        interior, free = system.coupling.interior, system.bulk.grid.free
+        where, interior, free = system.xp.where, system.coupling.interior, system.bulk.grid.free
 
         def through(columns: jax.Array) -> jax.Array:
-            v, z = (None if x is None else jnp.where(columns, x.bulk, 0) for x in (v_lag, z_lag))
+            v, z = (None if x is None else where(columns, x.bulk, 0) for x in (v_lag, z_lag))
             return system.bulk.apply(Weights(None, v, z))
 
         share = through(free & ~interior)
         if self.implicit_layer:
-            share = jnp.where(interior, share, 0)
-        return share if self.sequential else share + jnp.where(interior, 0, through(interior))
+            share = where(interior, share, 0)
+        return share if self.sequential else share + where(interior, 0, through(interior))
 
 
 PAPER = Splitting()

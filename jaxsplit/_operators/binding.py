@@ -3,20 +3,20 @@
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
 from .._errors import InputError, require_type
+from .._jaxtools.engines import Engine, on_engine
 from .._jaxtools.functions import evaluate
-from .._jaxtools.values import as_array, is_concrete
+from .._jaxtools.values import as_array, is_concrete, is_tracing
 from .._problem.problem import InitialValue, Problem
-from .._space.blocks import fronts_of
+from .._space.blocks import Block, fronts_of
 from .._space.discretisation import Discretisation
 from .._space.space import Space
 from .coupling import Coupling
 from .dissipativity import warn_unless_dissipative
-from .forcing import forcing
+from .forcing import Forcing, forcing
 from .inverter import Inverter
 from .materials import NAMES, admissible, material
 from .pair import Fields, Pair
@@ -52,7 +52,8 @@ class DiscreteProblem(NamedTuple):
         finite = jax.tree.leaves(
             (self.initial, points and points.stencil.weights, system.bulk.grid.mass[:1])
         )
-        return jnp.stack([check.all() for check in (*checks, *map(jnp.isfinite, finite))]).all()
+        checks += map(system.xp.isfinite, finite)
+        return system.xp.stack([check.all() for check in checks]).all()
 
 
 def require_space_and_problem(space: object, problem: object) -> None:
@@ -60,32 +61,63 @@ def require_space_and_problem(space: object, problem: object) -> None:
     require_type("problem", problem, Problem, "Problem(u0=...)")
 
 
-def bind(space: Space, problem: Problem, dtype: DTypeLike) -> DiscreteProblem:
-    require_space_and_problem(space, problem)
-    host, geometry = space._host, space._geometry(dtype)
-    if host.undeformed is not None:
-        geometry = moved_geometry(host, geometry)
-    materials = Pair(
-        material(host, "bulk", problem.bulk, dtype),
-        material(host, "surface", problem.surface, dtype),
-    )
-    warn_unless_dissipative(host, problem, materials, dtype)
-    multiplier = None
-    if not host.matching:
-        inverter = Inverter({} if host.devices else {"multiplier": fronts_of(host, "multiplier")})
-        multiplier = jax.jit(Inverter.multiplier)(inverter, geometry.trace)
-    coupling = Coupling(
-        geometry.trace, geometry.surface.free, geometry.interior, geometry.mortar, multiplier
-    )
-    system = System(
-        *sides(host, geometry, materials, problem.bulk),
-        coupling,
-        forcing(host, problem, dtype),
-    )
-    initial = Fields(
-        _initial(host, "u0", problem.u0, dtype), _initial(host, "v0", problem.v0, dtype)
-    )
-    return DiscreteProblem(system, initial, materials)
+class Inputs(NamedTuple):
+    """A problem that has been checked against a space and sampled on it, for either engine."""
+
+    space: Space
+    problem: Problem
+    dtype: np.dtype
+    materials: Pair  # of `Material`
+    forcing: Forcing
+    initial: Fields  # as in a `DiscreteProblem`
+
+    @classmethod
+    def of(cls, space: Space, problem: Problem, dtype: DTypeLike) -> "Inputs":
+        require_space_and_problem(space, problem)
+        host = space._host
+        materials = Pair(
+            material(host, "bulk", problem.bulk, dtype),
+            material(host, "surface", problem.surface, dtype),
+        )
+        warn_unless_dissipative(host, problem, materials, dtype)
+        forces = forcing(host, problem, dtype)
+        initial = Fields(
+            _initial(host, "u0", problem.u0, dtype), _initial(host, "v0", problem.v0, dtype)
+        )
+        return cls(space, problem, np.dtype(dtype), materials, forces, initial)
+
+    @property
+    def traced(self) -> bool:
+        parts = self.materials, self.forcing, self.initial, self.space._arrays, self.space._moved
+        return not is_concrete(parts) or is_tracing()
+
+    def bound(self, engine: Engine) -> DiscreteProblem:
+        host, geometry = self.space._host, self.space._geometry(self.dtype, engine)
+        if host.undeformed is not None:
+            geometry = moved_geometry(host, geometry)
+        multiplier = None
+        if not host.matching:
+            blocks: list[Block] = [] if host.devices else ["multiplier"]
+            inverter = Inverter({block: fronts_of(host, block, engine) for block in blocks})
+            multiplier = _multiplier(inverter, geometry.trace)
+        coupling = Coupling(
+            geometry.trace, geometry.surface.free, geometry.interior, geometry.mortar, multiplier
+        )
+        system = System(
+            *sides(host, geometry, self.materials, self.problem.bulk), coupling, self.forcing
+        )
+        return DiscreteProblem(system, self.initial, self.materials)
+
+
+_multiplier = on_engine(Inverter.multiplier, lambda _, trace: trace.free)
+
+
+def bind(
+    space: Space, problem: Problem, dtype: DTypeLike, engine: Engine | None = None
+) -> DiscreteProblem:
+    """By default for SciPy, unless something is traced or the mesh is split."""
+    inputs = Inputs.of(space, problem, dtype)
+    return inputs.bound(engine or ("jax" if inputs.traced or space._base.devices else "scipy"))
 
 
 def _initial(host: Discretisation, name: str, given: InitialValue, dtype: DTypeLike) -> Pair:

@@ -2,17 +2,19 @@
 
 import operator
 from functools import reduce
+from typing import Any
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 
+from .._jaxtools.loops import each
+from .._jaxtools.tree import Tree
+from .._jaxtools.values import namespace
 from .._linalg.implicit import LinearSolve
 from .._space.geometry import Mortar, Trace
 from .pair import Pair
 
 
-class Coupling(eqx.Module):
+class Coupling(Tree):
     """Clamped nodes take no part: P acts between the free nodes of surface and trace."""
 
     trace: Trace
@@ -21,17 +23,25 @@ class Coupling(eqx.Module):
     mortar: Mortar | None
     multiplier: LinearSolve | None  # M_λ⁻¹, where there is a mortar
 
+    @property
+    def _where(self) -> Any:
+        return namespace(self.interior).where
+
+    def _solved(self, b: jax.Array) -> jax.Array:
+        assert self.multiplier is not None
+        return self.multiplier(b) if b.ndim == 1 else each(self.multiplier, b)
+
     def extend(self, p: jax.Array) -> jax.Array:
         """P p, for p that is zero on clamped nodes."""
         if self.mortar is None or self.multiplier is None:
             return p
-        return self.multiplier(self.mortar.mixed @ p)
+        return self._solved(self.mortar.mixed @ p)
 
     def collect(self, on_trace: jax.Array) -> jax.Array:
         """Pᵀ r₂, on the free nodes."""
         if self.mortar is None or self.multiplier is None:
             return on_trace
-        return self.mortar.mixed_transposed @ self.multiplier(on_trace)
+        return self.mortar.mixed_transposed @ self._solved(on_trace)
 
     def join(self, interior: jax.Array, p: jax.Array) -> Pair:
         """The state with these interior and surface values; both are zero elsewhere."""
@@ -41,17 +51,18 @@ class Coupling(eqx.Module):
         """The transpose of `join`."""
         on_surface = residual.surface + self.collect(self.trace.of(residual.bulk))
         return Pair(
-            jnp.where(self.interior, residual.bulk, 0), jnp.where(self.surface_free, on_surface, 0)
+            self._where(self.interior, residual.bulk, 0),
+            self._where(self.surface_free, on_surface, 0),
         )
 
     def complete(self, z: Pair, base: Pair | None = None) -> Pair:
         """`z` with the trace's free nodes set so that it, or `base` + `z`, obeys the constraint."""
         parts = [(self.trace.of(x.bulk), x.surface) for x in (z, base) if x is not None]
         if self.mortar is None or self.multiplier is None:
-            change = jnp.where(self.trace.free, sum(p - u for u, p in parts), 0)
+            change = self._where(self.trace.free, sum(p - u for u, p in parts), 0)
         else:
             u, p = (reduce(operator.add, column) for column in zip(*parts, strict=True))
-            change = self.multiplier(self.mortar.mixed @ p - self.trace.mass @ u)
+            change = self._solved(self.mortar.mixed @ p - self.trace.mass @ u)
         return Pair(self.trace.add_to(z.bulk, change), z.surface)
 
     def copied(self, z: Pair) -> Pair:

@@ -3,20 +3,20 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, Protocol
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Float
 
 from .._errors import InputError, require_type, warn
+from .._jaxtools.arrays import set_at
 from .._jaxtools.functions import Traced, trace
-from .._jaxtools.values import as_array
+from .._jaxtools.tree import Tree
+from .._jaxtools.values import as_array, namespace
 from .._linalg.sparse.stencil import Stencil
 from .._problem.problem import PointSource, Problem, SourceFunction
 from .._space.discretisation import Discretisation
-from .._space.geometry import FineRule, Grid, on_devices
+from .._space.geometry import FineRule, Grid, in_precision
 from .._types import Array, Vector
 from .pair import Pair
 from .probes import probes
@@ -32,7 +32,7 @@ class Load(NamedTuple):
 
 
 class Force(Protocol):
-    """A distributed source: its nodal values at a time and a state."""
+    """A distributed force, by its nodal values at a time and a state: u, and for damping v too."""
 
     @property
     def uses_time(self) -> bool: ...
@@ -40,10 +40,11 @@ class Force(Protocol):
     @property
     def nonlinear(self) -> bool: ...
 
-    def __call__(self, t: jax.Array, grid: Grid, u: Vector) -> Vector: ...
+    def __call__(self, t: jax.Array, grid: Grid, *state: Vector, by: int | None = None) -> Vector:
+        """Or their derivatives `by` one of the state's vectors."""
 
 
-class Source(eqx.Module):
+class Source(Tree):
     function: Traced
     rule: FineRule | None = None
 
@@ -55,60 +56,56 @@ class Source(eqx.Module):
     def nonlinear(self) -> bool:
         return self.function.program.needs(2)
 
-    def __call__(self, t: jax.Array, grid: Grid, u: Vector) -> jax.Array:
-        return grid.without_padding(jax.vmap(self.function, (None, 0, 0))(t, grid.points, u))
+    def __call__(self, t: jax.Array, grid: Grid, *state: Vector, by: int | None = None) -> Vector:
+        values: Any = self.function.at_nodes(
+            t, grid.points, *state, by=() if by is None else (2 + by,)
+        )
+        return grid.without_padding(values)
 
     def between_nodes(self, t: jax.Array, u: Vector, nodal: Vector) -> Vector:
         assert self.rule is not None
         stencil = self.rule.stencil
-        exact = jax.vmap(self.function, (None, 0, 0))(t, self.rule.points, stencil @ u)
+        exact = self.function.at_nodes(t, self.rule.points, stencil @ u)
         missed = (exact - stencil @ nodal) * self.rule.weights
-        return stencil.add_transposed(jnp.zeros_like(u), missed)
+        return stencil.add_transposed(namespace(u).zeros_like(u), missed)
 
 
-class Damping(eqx.Module):
-    function: Traced
-
-    @property
-    def uses_time(self) -> bool:
-        return self.function.program.needs(0)
-
-    def __call__(self, t: jax.Array, grid: Grid, u: Vector, v: Vector) -> jax.Array:
-        return grid.without_padding(jax.vmap(self.function, (None, 0, 0, 0))(t, grid.points, u, v))
-
-
-class PointForces(eqx.Module):
+class PointForces(Tree):
     stencil: Stencil
     signals: tuple[Traced, ...]
     amplitudes: Float[Array, " sources"]
 
     def __call__(self, t: jax.Array) -> jax.Array:
-        return jnp.stack([signal(t) for signal in self.signals]) * self.amplitudes
+        return (
+            namespace(t).stack([signal.at_time(t) for signal in self.signals], -1) * self.amplitudes
+        )
 
 
-class Motion(eqx.Module):
+class Motion(Tree):
     """The displacement of some clamped nodes."""
 
     function: Traced
     indices: Pair
     points: Pair
 
-    def imposed_on(self, z: Pair, t: jax.Array) -> Pair:
+    def imposed_on(self, z: Pair, t: jax.Array, order: int) -> Pair:
+        """With its derivative of that order in time."""
+
         def impose(vector: jax.Array, indices: jax.Array, points: jax.Array) -> jax.Array:
-            return vector.at[indices].set(jax.vmap(self.function, (None, 0))(t, points))
+            return set_at(vector, indices, self.function.at_nodes(t, points, by=(0,) * order))
 
         return jax.tree.map(impose, z, self.indices, self.points)
 
 
-class Forcing(eqx.Module):
+class Forcing(Tree):
     bulk: Force | None = None
     surface: Force | None = None
     points: PointForces | None = None
     motions: tuple[Motion, ...] = ()
-    bulk_damping: Any = None  # like `Damping`
-    surface_damping: Any = None
+    bulk_damping: Force | None = None
+    surface_damping: Force | None = None
 
-    def damping(self, side: str) -> Damping | None:
+    def damping(self, side: str) -> Force | None:
         return getattr(self, f"{side}_damping")
 
     def uses_time(self, side: str) -> bool:
@@ -135,16 +132,16 @@ def forcing(host: Discretisation, problem: Problem, dtype: DTypeLike) -> Forcing
             return None
         shapes = (), (host.mesh.dim,), ()
         traced = trace(f"f_{side}", function, "(t, x, u, args)", shapes, dtype, (), (problem.args,))
-        return Source(traced, on_devices(host.fine_rules.get(side), dtype, None, split=False))
+        return Source(traced, in_precision(host.fine_rules.get(side), dtype))
 
-    def damping(side: str) -> Damping | None:
+    def damping(side: str) -> Source | None:
         name, shapes = f"damping_{side}", ((), (host.mesh.dim,), (), ())
         if (function := getattr(problem, name)) is None:
             return None
         if side == "surface" and not len(host.trace_nodes):
             warn(f"{name} has no effect: no part of the boundary is kinetic.")
             return None
-        return Damping(
+        return Source(
             trace(name, function, "(t, x, u, v, args)", shapes, dtype, (), (problem.args,))
         )
 

@@ -1,17 +1,20 @@
 """Inverses of K = m M + d D + a A on the blocks that `_space.blocks` describes."""
 
 from collections.abc import Callable
+from typing import Any
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.lax import stop_gradient
 from jax.tree_util import Partial
 from jaxtyping import PyTree
 
+from .._jaxtools.arrays import stop_gradient
+from .._jaxtools.loops import member, stack, stacked
+from .._jaxtools.tree import Tree, static
+from .._jaxtools.values import namespace
 from .._linalg.direct.fronts import Fronts
 from .._linalg.direct.multifrontal import factorise, factorise_complex
+from .._linalg.direct.superlu import Elimination
 from .._linalg.implicit import Inverse, LinearSolve, RoughTangents
 from .._linalg.iterative.chebyshev import Polynomial, polynomial
 from .._linalg.iterative.krylov import Krylov
@@ -30,7 +33,7 @@ from .system import System
 ROUND_OFF = 1e-14
 
 
-class Inverter(eqx.Module):
+class Inverter(Tree):
     """Makes the solves that a method asks for.
 
     A block with `fronts` is factorised; any other is iterated to `tolerance`.
@@ -39,10 +42,10 @@ class Inverter(eqx.Module):
     `rough_tangents` trades digits of the Jacobian, and reverse mode, for speed.
     """
 
-    fronts: dict[Block, Fronts]
-    tolerance: float = eqx.field(static=True, default=ROUND_OFF)
-    reused: bool = eqx.field(static=True, default=True)
-    rough_tangents: bool = eqx.field(static=True, default=False)
+    fronts: dict[Block, Fronts | Elimination]
+    tolerance: float = static(default=ROUND_OFF)
+    reused: bool = static(default=True)
+    rough_tangents: bool = static(default=False)
 
     def multiplier(self, trace: Trace) -> LinearSolve:
         inverse = self._inverse("multiplier", trace.mass, trace.free)
@@ -90,7 +93,7 @@ class Inverter(eqx.Module):
             inverse = self._saddle("coupled", coupling, bulk, surface)
         else:
             diagonal = Pair(
-                jnp.where(coupling.interior, bulk.diagonal(), 0),
+                system.xp.where(coupling.interior, bulk.diagonal(), 0),
                 _surface_diagonal(coupling, trace.block_of(bulk), surface),
             )
             reduced = Partial(_reduced_product, coupling, bulk, surface)
@@ -113,7 +116,10 @@ class Inverter(eqx.Module):
         weights = Weights(*(parts[..., k] * dt**k for k in range(3)))
         fronts = self.fronts["coupled"]
         systems = factorise_complex(
-            fronts, lambda w: stop_gradient(jax.vmap(values)(w)), weights, system.symmetric
+            fronts,
+            lambda both: stop_gradient(stack([values(member(both, part)) for part in range(2)])),
+            weights,
+            system.symmetric,
         )
         whole, trace = StageInverse.of(systems, form, dt.dtype), coupling.trace
         inverse = (
@@ -126,9 +132,10 @@ class Inverter(eqx.Module):
         matrix, symmetric = stop_gradient(matrix), matrix.transposed is None
         if block in self.fronts:
             return factorise(self.fronts[block], matrix.values, symmetric)
-        if symmetric and self.reused:
+        xp = namespace(unknown)
+        if symmetric and self.reused and xp is not np:
             return polynomial(matrix, unknown, self._reachable(matrix.values))
-        diagonal = jnp.where(unknown, matrix.diagonal(), 0)
+        diagonal = xp.where(unknown, matrix.diagonal(), 0)
         return self._krylov(Partial(_product, matrix), diagonal, symmetric)
 
     def _krylov(
@@ -154,12 +161,14 @@ def _saddle_values(
     """`real` is 0 for an imaginary part, which the constraint does not have."""
     assert coupling.mortar is not None
     constraint = coupling.trace.mass.values, -coupling.mortar.mixed.weights.ravel()
-    return jnp.concatenate([first.values, surface.values, *(real * x for x in constraint)])
+    return namespace(constraint).concatenate(
+        [first.values, surface.values, *(real * x for x in constraint)]
+    )
 
 
 def _stage_product(system: System, a: jax.Array, x: Pair) -> Pair:
     velocities = x.mixed(a)
-    return jax.vmap(system.apply)(x, velocities, velocities.mixed(a))
+    return stacked(system.apply)(x, velocities, velocities.mixed(a))
 
 
 def _product(matrix: Matrix, x: jax.Array) -> jax.Array:
@@ -185,9 +194,10 @@ def _surface_diagonal(coupling: Coupling, on_trace: Matrix, surface: Matrix) -> 
     """Near the diagonal of K_Γ + PᵀK₂₂P, by the diagonals of K₂₂ and M_λ."""
     assert coupling.mortar is not None
     transposed, trace = coupling.mortar.mixed_transposed, coupling.trace
-    mass = jnp.where(trace.real, trace.mass.diagonal(), 1)[transposed.indices]
+    xp = namespace(trace.real)
+    mass = xp.where(trace.real, trace.mass.diagonal(), 1)[transposed.indices]
     layer = ((transposed.weights / mass) ** 2 * on_trace.diagonal()[transposed.indices]).sum(axis=1)
-    return jnp.where(coupling.surface_free, surface.diagonal() + layer, 0)
+    return xp.where(coupling.surface_free, surface.diagonal() + layer, 0)
 
 
 class _OnBulk(Inverse):
@@ -198,9 +208,9 @@ class _OnBulk(Inverse):
 
     def solve(self, b: Pair, transposed: bool = False) -> Pair:
         def merged(b: Pair) -> jax.Array:
-            return self.trace.add_to(b.bulk, jnp.where(self.trace.free, b.surface, 0))
+            return self.trace.add_to(b.bulk, namespace(b).where(self.trace.free, b.surface, 0))
 
-        each = jax.vmap if b.bulk.ndim == 2 else lambda function: function
+        each: Any = stacked if b.bulk.ndim == 2 else lambda function: function
         u = self.inverse.solve(each(merged)(b), transposed)
         return Pair(u, each(self.trace.of)(u))
 
@@ -211,12 +221,12 @@ class _OnBulk(Inverse):
 
 class _Saddle(Inverse):
     factorisation: Inverse
-    multipliers: int = eqx.field(static=True)
+    multipliers: int = static()
 
     def solve(self, b: Pair, transposed: bool = False) -> Pair:
-        *stack, rows = b.bulk.shape
-        zero = jnp.zeros((*stack, self.multipliers), b.bulk.dtype)
-        x = self.factorisation.solve(jnp.hstack([b.bulk, b.surface, zero]), transposed)
+        xp, (*stages, rows) = namespace(b), b.bulk.shape
+        zero = xp.zeros((*stages, self.multipliers), b.bulk.dtype)
+        x = self.factorisation.solve(xp.hstack([b.bulk, b.surface, zero]), transposed)
         return Pair(x[..., :rows], x[..., rows : -self.multipliers])
 
 
@@ -224,7 +234,7 @@ class _SurfaceOf(Inverse):
     saddle: _Saddle
 
     def solve(self, b: jax.Array, transposed: bool = False) -> jax.Array:
-        on_trace = jnp.zeros(self.saddle.multipliers, b.dtype)
+        on_trace = namespace(b).zeros(self.saddle.multipliers, b.dtype)
         return self.saddle.solve(Pair(on_trace, b), transposed).surface
 
 

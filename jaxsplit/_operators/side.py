@@ -4,10 +4,11 @@ import operator
 from functools import reduce
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 from jaxtyping import PyTree
 
+from .._jaxtools.tree import Tree, static
+from .._jaxtools.values import namespace
 from .._linalg.sparse.matrix import Matrix, sum_of_products
 from .._space.geometry import Grid
 
@@ -25,12 +26,13 @@ class Weights(NamedTuple):
         return reduce(operator.add, products) if products else None
 
 
-class Term(NamedTuple):
+class Term(Tree):
     matrix: Matrix
     weights: Weights  # its share in each of M, D and A
+    of_gradients: bool = static(default=False)  # whether it gives zero for a constant
 
 
-class Side(eqx.Module):
+class Side(Tree):
     """With scalar coefficients there are two terms, so M a + D v + A z takes two products."""
 
     grid: Grid
@@ -48,6 +50,23 @@ class Side(eqx.Module):
         pairs = zip(self.terms, inputs, strict=True)
         return sum_of_products([(term.matrix, x) for term, x in pairs if x is not None])
 
+    def stiffness_energies(self, z: jax.Array) -> jax.Array:
+        """zᵀAz of the springs, and of the gradients.
+
+        The second leaves the mean of z out, whose round-off would swamp a soft spring.
+        """
+        xp, energies = namespace(z), [0 * z[0], 0 * z[0]]
+        for term in self.terms:
+            if term.weights.stiffness is not None:
+                x = (
+                    z
+                    - z[self.grid.position].sum()
+                    / max(1, len(self.grid.position))
+                    * term.of_gradients
+                )
+                energies[term.of_gradients] += term.weights.stiffness * (x @ (term.matrix @ x))
+        return xp.stack(energies)
+
     def matrix(self, weights: Weights) -> Matrix:
         """The combination of M, D and A as one matrix."""
         return reduce(operator.add, (matrix * factor for factor, matrix in self.summands(weights)))
@@ -57,7 +76,7 @@ class Side(eqx.Module):
         return [(factor, matrix) for factor, matrix in pairs if factor is not None]
 
 
-class Combination(eqx.Module):
+class Combination(Tree):
     """x ↦ K x for K = m M + d D + a A, in the form that is cheap to differentiate."""
 
     side: Side

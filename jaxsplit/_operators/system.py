@@ -1,13 +1,13 @@
 """The semi-discrete system  M z̈ + D ż + A z = f(t, z, ż),  on both sides at once."""
 
-from functools import partial
 from typing import Any
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 
+from .._jaxtools.engines import Engine
+from .._jaxtools.tree import Tree
+from .._jaxtools.values import namespace
 from .._linalg import vectors
 from .._linalg.sparse.matrix import Matrix
 from .._types import Number
@@ -19,7 +19,7 @@ from .side import Side, Weights
 _NO_LOAD = Load()
 
 
-class System(eqx.Module):
+class System(Tree):
     bulk: Side
     surface: Side
     outflow: Matrix | None  # ½ γ·n on the trace, which the surface's D holds for the bulk
@@ -35,11 +35,20 @@ class System(eqx.Module):
         return self.bulk.grid.mass.dtype
 
     @property
+    def xp(self) -> Any:
+        """`jax.numpy`, or `numpy` in the SciPy engine."""
+        return namespace(self.bulk.grid.free)
+
+    @property
+    def engine(self) -> Engine:
+        return "scipy" if self.xp is np else "jax"
+
+    @property
     def free(self) -> Pair:
         return Pair(self.bulk.grid.free, self.surface.grid.free)
 
     def zeros(self) -> Pair:
-        return jax.tree.map(lambda free: jnp.zeros_like(free, self.dtype), self.free)
+        return jax.tree.map(lambda free: self.xp.zeros_like(free, self.dtype), self.free)
 
     def load(self, t: jax.Array, z: Pair, v: Pair) -> Load:
         f = self.forcing
@@ -51,7 +60,9 @@ class System(eqx.Module):
 
         def between_nodes(side: str) -> jax.Array:
             u, source = getattr(z, side), f.integrated(side)
-            return source.between_nodes(t, u, getattr(load, side)) if source else jnp.zeros_like(u)
+            return (
+                source.between_nodes(t, u, getattr(load, side)) if source else self.xp.zeros_like(u)
+            )
 
         if f.integrated("bulk") or f.integrated("surface"):
             load = load._replace(between_nodes=Pair(*map(between_nodes, ("bulk", "surface"))))
@@ -94,42 +105,41 @@ class System(eqx.Module):
     def response(self, weights: Weights) -> Pair:
         """Roughly what K⁻¹ makes of a unit source at each node, from the diagonals."""
         diagonals = self.unit_mass_diagonal(), self.diagonal(weights)
-        return jax.tree.map(lambda mass, k: mass / jnp.where(k > 0, k, 1), *diagonals)
+        return jax.tree.map(lambda mass, k: mass / self.xp.where(k > 0, k, 1), *diagonals)
 
     def energy(self, fields: Fields) -> jax.Array:
         """½ żᵀMż + ½ zᵀAz."""
         z, v = fields
         return (vectors.dot(v, self.apply(a=v)) + vectors.dot(z, self.apply(z=z))) / 2
 
-    def prescribed(self, t: jax.Array) -> Pair:
-        """The clamped nodes' displacement; zero elsewhere."""
+    def prescribed(self, t: jax.Array, order: int = 0) -> Pair:
+        """The clamped nodes' displacement, or its derivative of that order; zero elsewhere."""
         z = self.zeros()
         for motion in self.forcing.motions:
-            z = motion.imposed_on(z, t)
+            z = motion.imposed_on(z, t, order)
         return z
-
-    def prescribed_velocity(self, t: jax.Array) -> Pair:
-        return jax.jvp(self.prescribed, (t,), (jnp.ones_like(t),))[1]
 
     def on_clamped(self, values: Pair) -> Pair:
         """The admissible state that has `values` on the clamped nodes and no other freedom."""
-        clamped = jax.tree.map(lambda free, x: jnp.where(free, 0, x), self.free, values)
+        clamped = jax.tree.map(lambda free, x: self.xp.where(free, 0, x), self.free, values)
         return self.coupling.complete(clamped)
 
     def constrained(self, t: jax.Array, fields: Fields) -> Fields:
         """`fields` made to agree with the clamped boundary, and the bulk with the surface."""
-        imposed = Fields(self.prescribed(t), self.prescribed_velocity(t))
-        merged = jax.tree.map(jnp.where, Fields(self.free, self.free), fields, imposed)
+        imposed = Fields(self.prescribed(t), self.prescribed(t, 1))
+        merged = jax.tree.map(self.xp.where, Fields(self.free, self.free), fields, imposed)
         return Fields(*map(self.coupling.complete, merged))
 
     def source_slope(self, t: jax.Array, fields: Fields, along: tuple[Number, Number]) -> Pair:
         """At every node, how f changes if u and v change by `along`."""
-        ones = jax.tree.map(jnp.ones_like, fields.z)
-        slopes = jax.jvp(partial(self.load, t), tuple(fields), (along[0] * ones, along[1] * ones))[
-            1
-        ]
-        zero = self.zeros()
-        return Pair(
-            zero.bulk if slopes.bulk is None else slopes.bulk,
-            zero.surface if slopes.surface is None else slopes.surface,
-        )
+
+        def on(side: str) -> jax.Array:
+            grid, (u, v) = getattr(self, side).grid, (getattr(x, side) for x in fields)
+            slope = self.xp.zeros_like(u)
+            if (source := getattr(self.forcing, side)) is not None and source.nonlinear:
+                slope += along[0] * source(t, grid, u, by=0)
+            if (damping := self.forcing.damping(side)) is not None:
+                slope -= sum(along[k] * damping(t, grid, u, v, by=k) for k in range(2))
+            return slope
+
+        return Pair(on("bulk"), on("surface"))

@@ -14,6 +14,7 @@ from .._fem import forms
 from .._fem.elements import Quadrature
 from .._jaxtools.arrays import add_at, einsum, one_or_nan, take
 from .._jaxtools.sharded import per_device
+from .._jaxtools.values import is_concrete, namespace
 from .._linalg.sparse.matrix import Matrix
 from .._problem.problem import Coefficients, Flow
 from .._space.assembly import Assembly
@@ -46,7 +47,7 @@ def sides(
         advection = bulk[-1].matrix
         moved = Matrix(geometry.trace.mass.pattern, _outflow(host, host.trace, bulk_gamma, dtype))
         advection += geometry.trace.embedded(moved * -1, advection)
-        bulk[-1] = bulk[-1]._replace(matrix=advection)
+        bulk[-1] = dataclasses.replace(bulk[-1], matrix=advection)
         outflow = Matrix(geometry.surface.pattern, _outflow(host, host.surface, bulk_gamma, dtype))
         surface.append(Term(outflow, Weights(damping=np.ones((), dtype))))
     if len(host.boundary.absorbing):
@@ -60,16 +61,16 @@ def sides(
 def moved_geometry(host: Discretisation, geometry: Geometry) -> Geometry:
     """That of the undeformed space, with the points and the unit matrices of `host`."""
     dtype = geometry.bulk.mass.dtype
-    poison = one_or_nan(~folded(host).any(), dtype)
+    xp, poison = namespace(geometry.interior), one_or_nan(~folded(host).any(), dtype)
 
     def moved(grid: Grid, assembly: Assembly) -> Grid:
         if not len(assembly.elements.nodes):
             return grid
         mass, stiffness = (
-            poison * _assembled(assembly, form, np.ones((), dtype))
+            xp.asarray(poison * _assembled(assembly, form, np.ones((), dtype)))
             for form in (forms.mass, forms.stiffness)
         )
-        points = take(jnp.asarray(assembly.elements.points, dtype), grid.source)
+        points = xp.asarray(assembly.elements.points[assembly.layout.source], dtype)
         return dataclasses.replace(grid, mass=mass, stiffness=stiffness, points=points)
 
     bulk, surface = moved(geometry.bulk, host.bulk), moved(geometry.surface, host.surface)
@@ -89,14 +90,14 @@ def _terms(assembly: Assembly, grid: Grid, material: Material) -> list[Term]:
             scalars[form][role] = one if value.ndim else value
         else:
             matrix = Matrix(grid.pattern, _assembled(assembly, form, value))
-            varying.append(Term(matrix, Weights(**{role: one})))
+            varying.append(Term(matrix, Weights(**{role: one}), form is forms.stiffness))
     if material.gamma is not None:
         values = _assembled(assembly, forms.advection, material.gamma)
         transposed = take(values, assembly.layout.transposition())
         varying.append(Term(Matrix(grid.pattern, values, transposed), Weights(damping=one)))
     return [
         Term(Matrix(grid.pattern, grid.mass), Weights(**scalars[forms.mass])),
-        Term(Matrix(grid.pattern, grid.stiffness), Weights(**scalars[forms.stiffness])),
+        Term(Matrix(grid.pattern, grid.stiffness), Weights(**scalars[forms.stiffness]), True),
         *varying,
     ]
 
@@ -110,6 +111,9 @@ def _outflow(host: Discretisation, assembly: Assembly, gamma: Flow, dtype: DType
 
 def _assembled(assembly: Assembly, form: Callable[..., Array], coefficient: Array) -> jax.Array:
     rule = Quadrature(*(part.astype(coefficient.dtype, copy=False) for part in assembly.quadrature))
+    if is_concrete((rule, coefficient)):
+        values = np.zeros(assembly.layout.slot_count, coefficient.dtype)
+        return add_at(values, assembly.slots, form(rule, coefficient))
     return _assemble(form, assembly.layout.slot_count, rule, assembly.slots, coefficient)
 
 

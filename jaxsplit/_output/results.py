@@ -8,6 +8,9 @@ import numpy as np
 from .._case.case import Case
 from .._case.stepping import Setting
 from .._choosing.observation import Traces
+from .._pictures import overview
+from .._pictures.fields import write_animation
+from .._pictures.style import save
 from .._running.resampling import Stream, even_count
 from .._running.run import Run
 from .._running.saving import Sample, Snapshot
@@ -97,11 +100,6 @@ class Results:
         write_json(self._folder / SUMMARY, reached | self.record | more)
 
     def write_pictures(self, last: Snapshot, verdict: str, doubtful: bool) -> None:
-        # Slow to import, so `run` loads them while it waits for its programs.
-        from .._pictures import overview
-        from .._pictures.fields import write_animation
-        from .._pictures.style import save
-
         case, grid = self._case, self._grid
         names = list(case.sensors)[: overview.MOST_SENSORS]
         figure = overview.draw(

@@ -9,10 +9,10 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from .._calibration.entries import COEFFICIENTS
+from .._calibration.data.measurements import Measurements
+from .._calibration.data.spectra import Resonances
 from .._calibration.fit import Fit
-from .._calibration.measurements import Measurements
-from .._calibration.spectra import Resonances
+from .._calibration.fitting.entries import COEFFICIENTS
 from .._space.space import Space
 from .fields import add_axes, draw_cell_values
 from .style import as_label, legend, new_figure

@@ -2,12 +2,24 @@
 
 import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
+import matplotlib
 from matplotlib.figure import Figure
 
 from .._text import printable
+
+
+@contextmanager
+def own_style() -> Iterator[None]:
+    """Matplotlib's defaults, since a user's matplotlibrc may ask for what is not installed."""
+    with matplotlib.rc_context():
+        matplotlib.rcParams.update(
+            {k: v for k, v in matplotlib.rcParamsDefault.items() if k != "backend"}
+        )
+        yield
 
 
 def new_figure(width: float, height: float, arranged: bool = True) -> Figure:

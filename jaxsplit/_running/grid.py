@@ -4,12 +4,12 @@ import math
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
 from .. import _limits
 from .._errors import InputError, positive_number
+from .._jaxtools.values import namespace
 from .._types import Count
 
 
@@ -36,8 +36,9 @@ class TimeGrid(NamedTuple):
         return np.where(steps == self.last, self.t_end, self.origin + steps * self.dt)
 
     def time(self, step: Count, dtype: DTypeLike) -> jax.Array:
-        """In a compiled program."""
-        origin, step, dt = (jnp.asarray(x, dtype) for x in (self.origin, step, self.dt))
+        """In a run's precision."""
+        xp = namespace(self, step)
+        origin, step, dt = (xp.asarray(x, dtype) for x in (self.origin, step, self.dt))
         return origin + step * dt
 
 

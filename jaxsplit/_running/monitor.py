@@ -7,11 +7,12 @@ may add energy, so there the budget also follows any growth that is resolved in 
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import PyTree
 
+from .._jaxtools.arrays import stop_gradient
+from .._jaxtools.tree import Tree, static
 from .._linalg import vectors
 from .._methods.base import Method
 from .._operators.forcing import Load
@@ -36,7 +37,7 @@ class EnergyBudget(NamedTuple):
     failed_at: jax.Array  # a step, or -1
 
 
-class BlowUpMonitor(eqx.Module):
+class BlowUpMonitor(Tree):
     system: System
     rest: Pair  # the state at which nonlinear sources count as external forces
     source_weights: Load
@@ -44,76 +45,75 @@ class BlowUpMonitor(eqx.Module):
     stiffness: Pair  # the diagonal of A
     motion_weights: Pair
     dt: jax.Array
-    method: Method = eqx.field(static=True)
+    method: Method = static()
 
     @classmethod
     def of(cls, system: System, rest: Pair, dt: jax.Array, method: Method) -> "BlowUpMonitor":
-        system, rest = jax.lax.stop_gradient((system, rest))
+        system, rest = stop_gradient((system, rest))
         response, unit = system.response(Weights(mass=1.0)), system.unit_mass_diagonal()
         points = None
         if system.forcing.points is not None:
             mass, stencil = system.diagonal(Weights(mass=1.0)).bulk, system.forcing.points.stencil
             points = (stencil.weights**2 / mass[stencil.indices]).sum(axis=1)
-        inverse_mass = jax.tree.map(lambda r, m: r / jnp.where(m > 0, m, 1), response, unit)
+        inverse_mass = jax.tree.map(lambda r, m: r / system.xp.where(m > 0, m, 1), response, unit)
         weights = Load(
             response.bulk * unit.bulk, response.surface * unit.surface, points, inverse_mass
         )
         stiffness = system.diagonal(Weights(stiffness=1.0))
         motion = system.diagonal(Weights(1 / dt**2, 1 / dt, 1.0))
-        steady = _rate(system, weights, rest, jnp.zeros_like(dt), varying=False)
+        steady = _rate(system, weights, rest, system.xp.zeros_like(dt), varying=False)
         return cls(system, rest, weights, steady, stiffness, motion, dt, method)
 
     def start(self, t: jax.Array, fields: Fields, earlier: EnergyBudget | None) -> EnergyBudget:
-        size = self._size(jax.lax.stop_gradient(fields))
+        size = self._size(stop_gradient(fields))
         if earlier is None:
-            return self.charge(EnergyBudget(size, size, size, jnp.int32(-1)), t, moved=False)
+            return self.charge(EnergyBudget(size, size, size, np.int32(-1)), t, moved=False)
         # New coefficients may have raised the energy of the same state.
-        return earlier._replace(allowed=earlier.allowed + jnp.maximum(size - earlier.size, 0))
+        gained = self.system.xp.maximum(size - earlier.size, 0)
+        return earlier._replace(allowed=earlier.allowed + gained)
 
     def charge(self, budget: EnergyBudget, t: jax.Array, moved: bool = True) -> EnergyBudget:
         """Add what the forces can supply in the step that ends at `t`."""
         system, dt = self.system, self.dt
 
-        def supplied(t_source: jax.Array) -> jax.Array:
-            size = dt * _rate(system, self.source_weights, self.rest, t_source, varying=True)
-            if moved and system.forcing.motions:
-                shift = system.prescribed(t_source) - system.prescribed(t - dt)
-                size += _weighted_norm(self.motion_weights, shift)
-            return size
-
-        places, weights = (x.astype(dt.dtype) for x in self.method.source_times)
-        size = supplied(t)
-        if moved and places[-1] < 1:
-            size += jnp.sum(weights * jax.vmap(supplied)(t + (places - 1) * dt))
+        if self.method.order > 2:  # as `check` says
+            return budget
+        size = dt * _rate(system, self.source_weights, self.rest, t, varying=True)
+        if moved and self.method.source_times[0][-1] < 1:  # the midpoint rule
+            size += dt * _rate(system, self.source_weights, self.rest, t - dt / 2, varying=True)
+        if moved and system.forcing.motions:
+            before = system.prescribed(t - dt)
+            size += _weighted_norm(self.motion_weights, system.prescribed(t) - before)
         size += dt * self.steady_rate
         return budget._replace(allowed=budget.allowed + _CONSISTENT_MASS * size)
 
     def check(
         self, budget: EnergyBudget, step: jax.Array, before: Fields, now: Fields
     ) -> EnergyBudget:
-        size = self._size(now)
+        xp, size = self.system.xp, self._size(now)
         # A body at rest away from zero has an energy that is all round-off.
         noise = 30 * vectors.epsilon(size) ** 0.5 * _weighted_norm(self.stiffness, now.z)
         good = size <= _EXCESS * budget.allowed + noise
-        peak = jnp.maximum(budget.peak, size)
-        if self.system.forcing.nonlinear or not self.system.symmetric:
+        peak = xp.maximum(budget.peak, size)
+        if self.method.order > 2:
+            # Such a step can turn a wave right round, and cannot go unstable.
+            good, allowed = True, peak
+        elif self.system.forcing.nonlinear or not self.system.symmetric:
             resolved = self._size(Fields(now.z - before.z, now.v - before.v)) <= _RESOLVED * size
-            # A step of high order can turn a wave right round, and cannot go unstable.
-            resolved |= self.method.order > 2
             good |= resolved
-            allowed = jnp.maximum(budget.allowed, jnp.where(resolved, size, 0))
+            allowed = xp.maximum(budget.allowed, xp.where(resolved, size, 0))
         else:
             # Energy that has gone does not come back, so the budget can follow a decay.
-            allowed = jnp.minimum(budget.allowed, jnp.maximum(2 * size, 1e-3 * peak))
-        failed = (budget.failed_at < 0) & ~(good & jnp.isfinite(size))
-        return EnergyBudget(allowed, peak, size, jnp.where(failed, step, budget.failed_at))
+            allowed = xp.minimum(budget.allowed, xp.maximum(2 * size, 1e-3 * peak))
+        failed = (budget.failed_at < 0) & ~(good & xp.isfinite(size))
+        return EnergyBudget(allowed, peak, size, xp.where(failed, step, budget.failed_at))
 
     def _size(self, fields: Fields) -> jax.Array:
-        return jnp.sqrt(2 * jnp.abs(self.system.energy(fields)))
+        return (2 * abs(self.system.energy(fields))) ** 0.5
 
 
 def _weighted_norm(weights: PyTree, values: PyTree) -> jax.Array:
-    return jnp.sqrt(vectors.dot(weights, jax.tree.map(jnp.square, values)))
+    return vectors.dot(weights, jax.tree.map(lambda x: x * x, values)) ** 0.5
 
 
 def _rate(system: System, weights: Load, rest: Pair, t: jax.Array, varying: bool) -> jax.Array:
@@ -125,4 +125,4 @@ def _rate(system: System, weights: Load, rest: Pair, t: jax.Array, varying: bool
         for weight, values, varies in zip(weights, load, (*uses_time, True, True), strict=True)
         if values is not None and varies == varying
     )
-    return sum(rates, jnp.zeros_like(t))
+    return sum(rates, system.xp.zeros_like(t))

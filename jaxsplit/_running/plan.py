@@ -5,6 +5,8 @@ import dataclasses
 import equinox as eqx
 import jax
 
+from .._jaxtools.engines import Engine
+from .._jaxtools.tree import Tree, static
 from .._methods.base import Method
 from .._operators.binding import DiscreteProblem
 from .._operators.inverter import Inverter
@@ -13,7 +15,7 @@ from .grid import TimeGrid
 from .saving import Recorder
 
 
-class Plan(eqx.Module):
+class Plan(Tree):
     """The argument of every compiled run. Plans of one shape share their compilation."""
 
     problem: DiscreteProblem
@@ -21,8 +23,12 @@ class Plan(eqx.Module):
     start_inverter: Inverter  # for the Crank–Nicolson steps that start a multistep method
     recorder: Recorder
     grid: TimeGrid
-    method: Method = eqx.field(static=True)
-    linear_solver: str = eqx.field(static=True)
+    method: Method = static()
+    linear_solver: str = static()
+
+    @property
+    def engine(self) -> Engine:
+        return self.problem.system.engine
 
     @property
     def diagnosis(self) -> Diagnosis:

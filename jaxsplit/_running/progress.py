@@ -2,24 +2,27 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import TYPE_CHECKING
 
-from rich.console import Console
-from rich.progress import (
-    BarColumn,
-    MofNCompleteColumn,
-    Progress,
-    SpinnerColumn,
-    TextColumn,
-    TimeElapsedColumn,
-    TimeRemainingColumn,
-)
+from .._types import Count
 
-from .._types import Array
-
-_running: list[Progress] = []
+if TYPE_CHECKING:  # slow to import
+    from rich.progress import Progress
 
 
-def progress_bar(disable: bool = False) -> Progress:
+_running: list["Progress"] = []
+
+
+def progress_bar(disable: bool = False) -> "Progress":
+    from rich.console import Console
+    from rich.progress import (
+        BarColumn,
+        MofNCompleteColumn,
+        Progress,
+        TextColumn,
+        TimeRemainingColumn,
+    )
+
     return Progress(
         TextColumn("{task.description}", markup=False),
         BarColumn(),
@@ -33,6 +36,9 @@ def progress_bar(disable: bool = False) -> Progress:
 @contextmanager
 def status_line(wanted: bool | None) -> Iterator[Callable[[str], None]]:
     """A function that shows what is going on. `None` shows it only where a line can be redrawn."""
+    from rich.console import Console
+    from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
+
     console = Console(stderr=True, markup=False, highlight=False)
     if wanted is False or not (console.is_terminal or console.is_jupyter):
         yield console.print if wanted else lambda text: None
@@ -45,8 +51,8 @@ def status_line(wanted: bool | None) -> Iterator[Callable[[str], None]]:
         yield lambda text: line.update(task, description=text)
 
 
-def report(before: Array, done: Array, total: Array) -> None:
-    """Called from inside a compiled run, whose steps went from `before` to `done`."""
+def report(before: Count, done: Count, total: Count) -> None:
+    """Called from inside a run, whose steps went from `before` to `done`."""
     if before >= total:
         return
     if not _running:

@@ -5,12 +5,13 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Float
 
 from .._errors import InputError, require_type, shorten, whole_number
+from .._jaxtools.loops import stacked
+from .._jaxtools.tree import Tree, static
 from .._jaxtools.values import as_array
 from .._linalg.sparse.stencil import Stencil
 from .._methods.base import Method
@@ -101,12 +102,12 @@ class Snapshot(NamedTuple):
     flux: Float[Array, "*saved n_trace"] | None
 
 
-class Recorder(eqx.Module):
+class Recorder(Tree):
     sensors: Stencil | None = None
-    sensor_velocity: bool = eqx.field(static=True, default=False)
-    energy: bool = eqx.field(static=True, default=False)
-    flux: bool = eqx.field(static=True, default=False)
-    stages: int = eqx.field(static=True, default=0)
+    sensor_velocity: bool = static(default=False)
+    energy: bool = static(default=False)
+    flux: bool = static(default=False)
+    stages: int = static(default=0)
 
     @classmethod
     def of(
@@ -125,8 +126,8 @@ class Recorder(eqx.Module):
     def sample(self, system: System, fields: Fields, stages: Pair | None = None) -> Sample:
         sensors, staged = self.sensors, None
         if sensors is not None and self.stages:
-            staged = jnp.zeros((self.stages, len(sensors.indices)), system.dtype)
-            staged = staged if stages is None else jax.vmap(sensors.__matmul__)(stages.bulk)
+            staged = system.xp.zeros((self.stages, len(sensors.indices)), system.dtype)
+            staged = staged if stages is None else stacked(sensors.__matmul__)(stages.bulk)
         return Sample(
             None if sensors is None else sensors @ fields.z.bulk,
             sensors @ fields.v.bulk if sensors is not None and self.sensor_velocity else None,

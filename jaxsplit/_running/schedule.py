@@ -12,10 +12,13 @@ from functools import partial
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import PyTree
 
 from .._jaxtools.batching import batch_first, batch_max, in_turn
+from .._jaxtools.engines import on_engine
+from .._jaxtools.loops import each, stack
 from .._jaxtools.sharded import per_device
 from .._linalg.vectors import where
 from .._operators.pair import Fields
@@ -25,6 +28,8 @@ from .saving import Sample, Snapshot
 from .stepper import RunState, Stepper, begin
 
 _SHORTEST_SEGMENT = 16
+# In plain Python, the steps between two looks at whether the run has failed.
+_LOOKED_AT = 64
 # With fewer unknowns, one kernel for the whole batch saves more than the cache does.
 _FEWEST_IN_TURN = 800
 # From this many unknowns in all, XLA shares a batch's products among its threads.
@@ -34,7 +39,7 @@ _Body = Callable[[RunState, jax.Array], tuple[RunState, PyTree]]
 
 
 @per_device
-@partial(jax.jit, static_argnums=(2, 3, 4, 5))
+@partial(on_engine, deciding=lambda plan, *_: plan.problem.system.free, static=(2, 3, 4, 5))
 def run_whole(
     plan: Plan,
     earlier: RunState | Fields | None,
@@ -43,19 +48,42 @@ def run_whole(
     checkpoint: bool,
     progress: bool,
 ) -> tuple[RunState, Sample, Snapshot]:
-    """All `steps` of the plan in one program, which has both modes of differentiation."""
-    stepper, state, levels = begin(plan.opaque(), earlier)
-    state, samples, snapshots = _scan(stepper, state, steps, every or steps, checkpoint, progress)
+    """All `steps` of the plan. Compiled, that is one program with both modes of differentiation."""
+    xp = plan.problem.system.xp
+    stepper, state, levels = begin(plan if xp is np else plan.opaque(), earlier)
+    if xp is np:
+        state, samples, snapshots = _loop(stepper, state, steps, every or steps, progress)
+    else:
+        state, samples, snapshots = _scan(
+            stepper, state, steps, every or steps, checkpoint, progress
+        )
 
     def after(early: PyTree, later: PyTree) -> PyTree:
-        return jax.tree.map(lambda a, b: jnp.concatenate([a, b[len(a) - 1 :]]), early, later)
+        return jax.tree.map(lambda a, b: xp.concatenate([a, b[len(a) - 1 :]]), early, later)
 
-    samples = after(jax.lax.map(stepper.sample, levels), samples)
+    samples = after(each(stepper.sample, levels), samples)
     if every is not None:
-        numbers = stepper.last - steps + jnp.arange(len(levels.z.bulk))
+        numbers = stepper.last - steps + xp.arange(len(levels.z.bulk))
         saved = jax.tree.map(lambda x: x[::every], (numbers, levels))
-        snapshots = after(jax.lax.map(lambda level: stepper.snapshot(*level), saved), snapshots)
+        snapshots = after(each(lambda level: stepper.snapshot(*level), saved), snapshots)
     return state, samples, snapshots
+
+
+def _loop(
+    stepper: Stepper, state: RunState, steps: int, every: int, progress: bool
+) -> tuple[RunState, Sample, Snapshot]:
+    """`_scan` in plain Python."""
+    first, parts, snapshots = int(stepper.last) - steps, [], []
+    for start in range(0, steps, every):
+        for done in range(start, end := min(start + every, steps), _LOOKED_AT):
+            length = min(_LOOKED_AT, end - done)
+            due = max(0, state.step - first - done), length * (state.budget.failed_at < 0)
+            state, samples = stepper.march(state, *due, length)
+            parts.append(samples)
+            if progress:
+                report(done, done + length, steps)
+        snapshots.append(stepper.snapshot(state.step, stepper.fields(state)))
+    return state, jax.tree.map(lambda *x: np.concatenate(x), *parts), stack(snapshots)
 
 
 def _scan(

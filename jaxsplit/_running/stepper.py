@@ -2,11 +2,13 @@
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Integer, PyTree
 
+from .._jaxtools.arrays import stop_gradient, store
+from .._jaxtools.loops import fori_loop, member, scan, stack, when
+from .._jaxtools.tree import Tree, static
 from .._methods.base import Method
 from .._methods.crank_nicolson import CrankNicolson
 from .._operators.pair import Fields, Pair
@@ -26,7 +28,7 @@ class RunState(NamedTuple):
     budget: EnergyBudget
 
 
-class Stepper(eqx.Module):
+class Stepper(Tree):
     """All that the steps share."""
 
     system: System
@@ -34,15 +36,15 @@ class Stepper(eqx.Module):
     monitor: BlowUpMonitor
     recorder: Recorder
     grid: TimeGrid
-    method: Method = eqx.field(static=True)
+    method: Method = static()
 
     @property
     def dt(self) -> jax.Array:
-        return jnp.asarray(self.grid.dt, self.system.dtype)
+        return self.system.xp.asarray(self.grid.dt, self.system.dtype)
 
     @property
     def last(self) -> jax.Array:
-        return jnp.asarray(self.grid.last, jnp.int32)
+        return self.system.xp.asarray(self.grid.last, np.int32)
 
     def time(self, step: Count) -> jax.Array:
         return self.grid.time(step, self.system.dtype)
@@ -54,7 +56,7 @@ class Stepper(eqx.Module):
         """One step, and its stages."""
         method, monitor = self.method, self.monitor
         # Padding steps are discarded, but must not ask the sources about times beyond the end.
-        step = jnp.minimum(state.step + 1, self.last)
+        step = self.system.xp.minimum(state.step + 1, self.last)
         t = self.time(step)
         vectors, stages = method.staged_step(self.system, self.prepared, state.vectors, t, self.dt)
         budget = monitor.charge(state.budget, t)
@@ -63,8 +65,7 @@ class Stepper(eqx.Module):
             return monitor.check(budget, step, *(method.fields(x, self.dt) for x in levels))
 
         due = (step % CHECK_EVERY == 0) | (step == self.last)
-        watched = jax.lax.stop_gradient((budget, state.vectors, vectors))
-        budget = jax.lax.cond(due, check, lambda old, *_: old, *watched)
+        budget = when(due, check, *stop_gradient((budget, state.vectors, vectors)))
         return RunState(vectors, step, budget), stages
 
     def sample(self, fields: Fields, stages: Pair | None = None) -> Sample:
@@ -77,15 +78,15 @@ class Stepper(eqx.Module):
         self, state: RunState, start: Count, stop: Count, capacity: int
     ) -> tuple[RunState, Sample]:
         """Take a step for each of the samples `start` to `stop`. There is no reverse mode."""
-        shapes = jax.eval_shape(lambda: self.sample(self.fields(state)))
-        samples = jax.tree.map(lambda s: jnp.zeros((capacity, *s.shape), s.dtype), shapes)
+        xp, first = self.system.xp, self.sample(self.fields(state))
+        samples = jax.tree.map(lambda s: xp.zeros((capacity, *s.shape), s.dtype), first)
 
         def step(index: jax.Array, both: tuple[RunState, Sample]) -> tuple[RunState, Sample]:
             state, stages = self.advance(both[0])
             sample = self.sample(self.fields(state), stages)
-            return state, jax.tree.map(lambda all_, new: all_.at[index].set(new), both[1], sample)
+            return state, jax.tree.map(lambda all_, new: store(all_, index, new), both[1], sample)
 
-        return jax.lax.fori_loop(start, stop, step, (state, samples))
+        return fori_loop(start, stop, step, (state, samples))
 
 
 def begin(plan: Plan, earlier: RunState | Fields | None = None) -> tuple[Stepper, RunState, Fields]:
@@ -94,7 +95,8 @@ def begin(plan: Plan, earlier: RunState | Fields | None = None) -> tuple[Stepper
     Returns the state after any Crank–Nicolson steps, and all levels up to it, stacked.
     """
     problem, system, method = plan.problem, plan.problem.system, plan.method
-    origin, dt = plan.grid.time(0, system.dtype), jnp.asarray(plan.grid.dt, system.dtype)
+    xp = system.xp
+    origin, dt = plan.grid.time(0, system.dtype), xp.asarray(plan.grid.dt, system.dtype)
     initial = problem.initial_fields(origin)
     prepared = method.prepare(system, plan.inverter, dt)
     monitor = BlowUpMonitor.of(system, initial.z, dt, method)
@@ -106,13 +108,13 @@ def begin(plan: Plan, earlier: RunState | Fields | None = None) -> tuple[Stepper
     else:
         fields = initial if earlier is None else system.constrained(origin, earlier)
         levels, budget = _start_up(plan, stepper, fields)
-        state = RunState(method.init(levels), jnp.int32(method.start_steps), budget)
+        state = RunState(method.init(levels), xp.int32(method.start_steps), budget)
 
     valid = problem.valid()
     if plan.recorder.sensors is not None:
-        valid &= jnp.isfinite(plan.recorder.sensors.weights).all()
-    budget = budget._replace(failed_at=jnp.where(valid, budget.failed_at, 0))
-    return stepper, state._replace(budget=budget), jax.tree.map(lambda *x: jnp.stack(x), *levels)
+        valid &= xp.isfinite(plan.recorder.sensors.weights).all()
+    budget = budget._replace(failed_at=xp.where(valid, budget.failed_at, 0))
+    return stepper, state._replace(budget=budget), stack(levels)
 
 
 def _start_up(plan: Plan, stepper: Stepper, fields: Fields) -> tuple[list[Fields], EnergyBudget]:
@@ -126,5 +128,6 @@ def _start_up(plan: Plan, stepper: Stepper, fields: Fields) -> tuple[list[Fields
         fields = starter.step(system, prepared, before[0], t, stepper.dt)
         return (fields, stepper.monitor.charge(before[1], t)), fields
 
-    (_, budget), later = jax.lax.scan(step, (fields, budget), stepper.time(jnp.arange(count) + 1))
-    return [fields, *(jax.tree.map(lambda x, i=i: x[i], later) for i in range(count))], budget
+    times = stepper.time(system.xp.arange(count) + 1)
+    (_, budget), later = scan(step, (fields, budget), times)
+    return [fields, *(member(later, i) for i in range(count))], budget

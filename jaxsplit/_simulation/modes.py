@@ -1,41 +1,38 @@
-"""Natural frequencies and mode shapes:  A z = ω² M z  on the coupled system."""
+"""Natural frequencies and mode shapes, with or without the damping."""
 
 import dataclasses
 import math
-from functools import partial
+from collections.abc import Callable
+from functools import cache, partial
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
-from jaxtyping import Float, PyTree
+from jaxtyping import Float, Inexact
 
-from .._errors import SimulationError, whole_number
-from .._jaxtools.arrays import one_or_nan
-from .._jaxtools.sharded import evaluated, per_device
-from .._jaxtools.undefined import undefined
-from .._jaxtools.values import float_type, is_concrete
-from .._limits import device_memory
-from .._linalg import vectors
-from .._linalg.implicit import LinearSolve
-from .._linalg.iterative.eigen import gram, lowest_eigenvectors, mixed
-from .._linalg.iterative.eigenpairs import eigenpairs, groups_of
-from .._operators.binding import DiscreteProblem, bind
-from .._operators.inverter import Inverter
-from .._operators.materials import isotropic
-from .._operators.pair import Pair
-from .._operators.side import Weights
+from .._errors import InputError, SimulationError, positive_number, warn, whole_number
+from .._jaxtools.arrays import stop_gradient
+from .._jaxtools.engines import on_engine
+from .._jaxtools.sharded import per_device
+from .._jaxtools.values import float_type, is_concrete, namespace
+from .._operators.binding import Inputs, bind
 from .._operators.system import System
 from .._problem.problem import Coefficients, Problem
-from .._space.blocks import factor_bytes, fronts_of
 from .._space.space import Space
-from .._types import Number
+from .._types import Array
+from .damped import Roots, damped_modes
+from .repeated import guarded
+from .undamped import Found, frozen_squares, undamped_modes
 
-# Up to this many traced numbers, each is tested by itself for whether it splits a repeated mode.
-_FEW_INPUTS = 64
+MOST_MODES = 500
 # Further modes are found too, so that the last one's group is whole.
 _SPARE = 6
+# If leaving the damping out moves a frequency by more than this share, the plain call warns.
+_HEAVY = 0.01
+# Beyond this share, fits and the command solve the damped problem.
+_LIGHT = 2e-4
 
 
 class Modes(eqx.Module):
@@ -43,18 +40,21 @@ class Modes(eqx.Module):
 
     All of it is differentiable. Where a change splits a repeated frequency, that frequency has no
     derivative, and gets NaN; in reverse mode, the group's sum still has one. So do the shapes of
-    a repeated frequency, which are not unique.
+    a repeated frequency, which are not unique. Damped modes have first derivatives of `omega` and
+    `damping_ratio` only.
 
     Attributes:
-        omega: Angular frequencies without damping, (modes,).
+        omega: Angular frequencies, (modes,): without the damping, or |s| of damped modes.
         u, p: Shapes at `space.points`, (modes, n), and at `space.surface_points`,
-            (modes, n_surface), orthonormal in the mass matrix.
-        damping_ratio: zᵀDz / 2ω, (modes,). Exact for proportional damping, and else for light.
+            (modes, n_surface), of unit norm in the mass matrix. Damped modes have complex ones,
+            and the others are orthogonal.
+        damping_ratio: (modes,). −Re s / |s| of damped modes. Else zᵀDz / 2ω, which is exact for
+            proportional damping and good for light.
     """
 
     omega: Float[jax.Array, " modes"]
-    u: Float[jax.Array, "modes n"]
-    p: Float[jax.Array, "modes n_surface"]
+    u: Inexact[jax.Array, "modes n"]
+    p: Inexact[jax.Array, "modes n_surface"]
     damping_ratio: Float[jax.Array, " modes"] | None = None
 
     @property
@@ -63,74 +63,125 @@ class Modes(eqx.Module):
         return self.omega / (2 * math.pi)
 
 
-def natural_modes(space: Space, problem: Problem, count: int = 6) -> Modes:
-    """The `count` lowest modes of free vibration. Advection and sources are ignored."""
-    found = _found(space, problem, count)
-    modes = _modes(*found)
-    if not is_concrete(modes):
-        modes = _guarded(modes, space, _unforced(problem), found[0].shift, found[2])
-    elif not np.isfinite(modes.omega).all():
-        raise SimulationError("The modes did not converge. Ask for a few more, or fewer.")
-    return jax.tree.map(lambda x: x[:count], modes)
+def natural_modes(
+    space: Space, problem: Problem, count: int = 6, *, damped: bool = False, above: float = 0.0
+) -> Modes:
+    """The `count` lowest modes of free vibration. Advection and sources are ignored.
+
+    Args:
+        damped: Find the roots s of (s²M + sD + A) z = 0. Those that do not oscillate are left out,
+            and so is a free body's s = 0.
+        above: Of damped modes, leave out those below this frequency.
+    """
+    modes, neglected = modes_and_neglect(space, problem, count, damped, above)
+    if neglected > _HEAVY:
+        warn(
+            f"The damping is too strong and uneven to be left out: it moves a frequency by about "
+            f"{min(neglected, 1):.0%}. Call natural_modes with damped=True."
+        )
+    return jax.tree.map(jnp.asarray, modes)
 
 
-def averaged_modes(space: Space, problem: Problem, count: int, damped: bool = False) -> jax.Array:
-    """For a fit: rows of a frequency, and if `damped` a damping ratio.
+def modes_and_neglect(
+    space: Space, problem: Problem, count: int, damped: bool, above: float = 0.0
+) -> tuple[Modes, float]:
+    """Also the share by which leaving the damping out moves a frequency; 0 if that is traced."""
+    found, roots = _search(space, problem, count, damped, above)
+    neglected = 0.0
+    if not is_concrete(found):
+        found = guarded(found, roots, space, _unforced(problem))
+    elif not (known := np.isfinite(np.asarray(found.omega)[:count])).all():
+        if roots is None:
+            raise SimulationError("The modes did not converge. Ask for a few more, or fewer.")
+        raise SimulationError(
+            f"Only {known.sum()} modes that oscillate were found, of the {count} asked for. Ask "
+            "for fewer, or use a finer mesh."
+        )
+    elif found.neglected is not None:
+        neglected = float(np.asarray(found.neglected)[:count].max())
+    layouts = space._base.bulk.layout, space._base.surface.layout
+    return _in_order(found, count, *(layout.position for layout in layouts)), neglected
+
+
+def needs_damping(space: Space, problem: Problem, count: int, allowed: float = _LIGHT) -> bool:
+    """Whether leaving the damping out would move a frequency by more than that share."""
+    return modes_and_neglect(space, problem, count, False)[1] > allowed
+
+
+def mode_table(space: Space, problem: Problem, count: int, damped: bool) -> Array:
+    """For a fit: rows of a frequency and a damping ratio.
 
     A repeated frequency has the derivative of its group's mean.
     """
-    return _table(damped, *_found(space, problem, count))[:count]
+    found = _search(space, problem, count, damped)[0]
+    return _table(found.omega, found.damping_ratio)[:count]
 
 
-@per_device
-@partial(jax.jit, static_argnums=0)
-def _table(damped: bool, *found: PyTree) -> jax.Array:
-    """In one program, so that the shapes' costly derivatives are left out where nothing needs
-    them."""
-    modes = _modes(*found)
-    ratios = jnp.nan_to_num(modes.damping_ratio, nan=jnp.nan, posinf=1)
-    return jnp.stack([modes.frequency, ratios][: 1 + damped], axis=1)
+def mode_table_nearby(
+    space: Space, problem: Problem, count: int, damped: bool, ratios: bool
+) -> Callable[[Space, Problem], Array]:
+    """A cheap `mode_table` that is exact for this concrete problem, and to first order near it.
+
+    Only the frequencies follow, unless the `ratios` are wanted.
+    """
+    found, roots = jax.device_get(_search(space, problem, count, damped))
+    mean = found.same / found.same.sum(axis=1, keepdims=True)
+
+    def system_of(space: Space, problem: Problem) -> System:
+        return bind(space, _unforced(problem), float, "scipy").system
+
+    def nearby(moved: Space, changed: Problem) -> Array:
+        omega, ratio = found.omega, found.damping_ratio
+        if changed is problem:
+            pass
+        elif roots is not None:
+            change = roots.residuals(system_of(moved, changed)) - here()
+            s = roots.moved(np.nan_to_num(change))
+            omega, ratio = abs(s), -s.real / abs(s)
+        elif ratios:  # they follow the shapes
+            other = _search(moved, changed, count, damped)[0]
+            omega = omega + mean @ (other.omega - omega)
+            ratio = np.where(
+                omega > 0, ratio + mean @ np.nan_to_num(other.damping_ratio - ratio), ratio
+            )
+        else:
+            omega = np.sqrt(omega**2 + frozen_squares(system_of(moved, changed), found) - here())
+        return _table(omega, ratio)[:count]
+
+    @cache
+    def here() -> Any:
+        system = system_of(space, problem)
+        return frozen_squares(system, found) if roots is None else roots.residuals(system)
+
+    return nearby
 
 
-def unknown_count(space: Space) -> int:
-    return int(space._base.interior.sum() + space._base.surface.free.sum())
+def _table(omega: Array, ratio: Array) -> Array:
+    """Damped modes that do not exist lie far above the others."""
+    xp = namespace(omega)
+    omega = xp.where(xp.isnan(omega), 1e6 * omega[0], omega)
+    ratio = xp.where(xp.isnan(omega), np.nan, xp.nan_to_num(ratio, posinf=1))
+    return xp.stack([omega / (2 * math.pi), ratio], axis=1)
 
 
-class _Pencil(eqx.Module):
-    """A shift near the lowest eigenvalue above zero makes A definite for a free body."""
-
-    system: System
-    shift: jax.Array
-
-    def stiffness(self, z: Pair) -> Pair:
-        return self._reduced(self.system.apply(a=self.shift * z, z=z))
-
-    def mass(self, z: Pair) -> Pair:
-        return self._reduced(self.system.apply(a=z))
-
-    def _reduced(self, residual: Pair) -> Pair:
-        """Or the reactions of the constraints would swamp a small residual."""
-        return self.system.coupling.reduce(residual)
-
-
-def _found(
-    space: Space, problem: Problem, count: int
-) -> tuple[_Pencil, LinearSolve, Pair, jax.Array]:
-    discrete = bind(space, _unforced(problem), float_type())
-    host, unknowns = space._base, unknown_count(space)
-    count = whole_number("count", count, 1, min(unknowns, 500))
-    # In 3D a factorisation soon costs more than the few dozen solves it would serve.
-    small = host.mesh.dim == 2 or len(host.interior) < 20_000
-    direct = small and host.devices is None and factor_bytes(*host.size) < device_memory() / 2
-    inverter = Inverter(
-        {"coupled": fronts_of(host, "coupled")} if direct else {}, 1e-3, reused=False
+def _search(
+    space: Space, problem: Problem, count: int, damped: bool, above: float = 0.0
+) -> tuple[Found, Roots | None]:
+    inputs, count = (
+        Inputs.of(space, _unforced(problem), float_type()),
+        whole_number("count", count, 1, MOST_MODES),
     )
-    size, count = np.ptp(host.mesh.points, axis=0).max(), min(unknowns, count + _SPARE)
-    block = min(unknowns, count + max(4, count // 2))
-    shift, inverse, shapes, valid = _converged(
-        jax.lax.stop_gradient(discrete), inverter, size, count, block
-    )
-    return _Pencil(discrete.system, shift), inverse, shapes, valid
+    if count > (unknowns := space._base.unknown_count):
+        raise InputError(
+            f"The space has only {unknowns} unknowns, too few for a count of {count} modes. Use "
+            "a finer mesh or a higher degree."
+        )
+    count = min(unknowns, count + _SPARE)
+    if damped:
+        return damped_modes(inputs, count, above and 2 * math.pi * positive_number("above", above))
+    if above:
+        raise InputError("above is for damped modes. Add damped=True.")
+    return undamped_modes(inputs, count), None
 
 
 def _unforced(problem: Problem) -> Problem:
@@ -144,123 +195,12 @@ def _unforced(problem: Problem) -> Problem:
 
 
 @per_device
-@partial(jax.jit, static_argnums=(3, 4))
-def _converged(
-    discrete: DiscreteProblem, inverter: Inverter, size: Number, count: int, block: int
-) -> tuple[jax.Array, LinearSolve, Pair, jax.Array]:
-    """The shift, a preconditioner, the shapes, and 1 or NaN for whether they can be used."""
-    system, bulk = discrete.system, discrete.materials.bulk
-    shift = jnp.mean(isotropic(bulk.beta)) / size**2 + 1e-3 * jnp.mean(bulk.kappa)
-    # A heavy surface slows the lowest modes, however light the bulk is.
-    masses = jax.tree.map(jnp.sum, system.diagonal(Weights(mass=1.0)))
-    density = jnp.mean(bulk.rho) * (1 + masses.surface / masses.bulk)
-    shift = jnp.where(shift > 0, shift / density, 1)
-    inverse = inverter.coupled(system, Weights(mass=shift, stiffness=1.0))
-    pencil = _Pencil(system, shift)
-
-    def start(seed: jax.Array) -> Pair:
-        noise = jax.tree.map(lambda zero: vectors.noise(zero, seed), system.zeros())
-        free = jnp.where(system.coupling.interior, noise.bulk, 0)
-        return system.coupling.join(free, jnp.where(system.free.surface, noise.surface, 0))
-
-    shapes, converged = lowest_eigenvectors(
-        pencil.stiffness, pencil.mass, inverse, jax.vmap(start)(jnp.arange(block)), count
-    )
-    values, shapes = eigenpairs(pencil, inverse, shapes)
-    # Of a repeated frequency's shapes, take those that the damping does not mix.
-    same, damping = groups_of(values), gram(shapes, jax.vmap(lambda z: system.apply(v=z))(shapes))
-    damping = jnp.where(same, damping, 0) / (4 * jnp.abs(damping).sum(axis=1).max() + 1e-300)
-    turned = jnp.linalg.eigh(damping + jnp.diag(same.argmax(axis=1)))[1]
-    return (
-        shift,
-        inverse,
-        mixed(turned, shapes),
-        one_or_nan(converged & discrete.valid()),
-    )
-
-
-@per_device
-@jax.jit
-def _modes(pencil: _Pencil, inverse: LinearSolve, shapes: Pair, valid: jax.Array) -> Modes:
-    system, (values, shapes) = pencil.system, eigenpairs(pencil, inverse, shapes)
-    squares = values - pencil.shift
-    rigid = squares <= 1e-9 * pencil.shift
-    omega = jnp.sqrt(jnp.where(rigid, 1, squares))
-    damping = jax.vmap(lambda z: vectors.dot(z, system.apply(v=z)))(shapes)
-    ratio = jnp.where(
-        rigid, jnp.where(damping > 1e-9 * pencil.shift**0.5, jnp.inf, 0), damping / (2 * omega)
-    )
-    u = jax.vmap(system.bulk.grid.gather)(shapes.bulk)
-    p = jax.vmap(system.surface.grid.gather)(shapes.surface)
+@partial(on_engine, deciding=lambda found, *_: found.omega, static=(1,))
+def _in_order(found: Found, count: int, bulk: Array, surface: Array) -> Modes:
+    xp = namespace(found.omega)
+    u, p = found.shapes.bulk[:count, bulk], found.shapes.surface[:count, surface]
     # Of several equally high peaks the first counts, so that round-off cannot turn the sign.
-    peak = (jnp.abs(u) > 0.999 * jnp.abs(u).max(axis=1, keepdims=True)).argmax(
-        axis=1, keepdims=True
-    )
-    sign = valid * jnp.sign(jnp.take_along_axis(u, peak, axis=1))
-    return Modes(valid * jnp.where(rigid, 0, omega), sign * u, sign * p, valid * ratio)
-
-
-def _guarded(modes: Modes, space: Space, problem: Problem, shift: jax.Array, shapes: Pair) -> Modes:
-    """`modes`, with NaN for the derivatives that do not exist."""
-    # Only the user's own traced numbers show whether a change keeps a symmetry.
-    closed, tree = jax.make_jaxpr(
-        lambda: bind(space._anew(), problem, float_type()).system, return_shape=True
-    )()
-    traced = [not is_concrete(x) and eqx.is_inexact_array(x) for x in closed.consts]
-    inputs, others = eqx.partition(list(closed.consts), traced)
-    flat, unflatten = ravel_pytree(inputs)
-    if not flat.size:
-        return modes
-
-    def system_at(flat: jax.Array, others: PyTree) -> System:
-        leaves = evaluated(closed.jaxpr, eqx.combine(unflatten(flat), others))
-        return jax.tree.unflatten(jax.tree.structure(tree), leaves)
-
-    @per_device
-    @jax.jit
-    def faults(
-        flat: jax.Array, others: PyTree, values: jax.Array, shift: jax.Array, shapes: Pair
-    ) -> PyTree:
-        """Per input and mode: whether the frequency splits, and whether the damping does."""
-        same = groups_of(values + shift)
-
-        def blocks(flat: jax.Array) -> jax.Array:
-            apply = system_at(flat, others).apply
-            a, m, d = (
-                gram(shapes, jax.vmap(lambda z, k=k: apply(**{k: z}))(shapes)) for k in "zav"
-            )
-            return jnp.stack([a - m * values[None], d])
-
-        def splits(direction: jax.Array) -> jax.Array:
-            change = jax.jvp(blocks, (flat,), (direction,))[1]
-            own = jnp.diagonal(change, 0, 1, 2)
-            uneven = jnp.abs(change * (1 - jnp.eye(len(same)))[None]) + jnp.abs(
-                own[:, None] - own[..., None]
-            )
-            size = jnp.abs(change).max(axis=(1, 2))[:, None]
-            return jnp.where(same[None], uneven, 0).max(axis=2) > 1e-6 * size
-
-        repeated = jnp.broadcast_to(same.sum(axis=1) > 1, (len(flat), 2, len(same)))
-        few = len(flat) <= _FEW_INPUTS
-        return jax.lax.map(splits, jnp.eye(len(flat))) if few else repeated, same
-
-    stopped = jax.lax.stop_gradient((flat, others, modes.omega**2, shift, shapes))
-    return per_device(_with_faults)(modes, flat, *faults(*stopped))
-
-
-@jax.custom_jvp
-def _with_faults(modes: Modes, inputs: jax.Array, faults: jax.Array, same: jax.Array) -> Modes:
-    return modes
-
-
-@_with_faults.defjvp
-def _(primals: PyTree, tangents: PyTree) -> PyTree:
-    (_, _, faults, same), (modes, inputs, *_) = primals, tangents
-    repeated = jnp.broadcast_to(same.sum(axis=1) > 1, faults[:, 0].shape)
-    shapes = undefined(inputs, repeated, jnp.zeros_like(same))[:, None]
-    return _with_faults(*primals), Modes(
-        modes.omega + undefined(inputs, faults[:, 0], same),
-        modes.u + shapes,
-        modes.p + shapes,
-        modes.damping_ratio + undefined(inputs, faults.any(axis=1), same),
-    )
+    highest = abs(u) > 0.999 * abs(u).max(axis=1, keepdims=True)
+    peak = stop_gradient(xp.take_along_axis(u, highest.argmax(axis=1, keepdims=True), axis=1))
+    turn = abs(peak) / peak
+    return Modes(found.omega[:count], turn * u, turn * p, found.damping_ratio[:count])

@@ -1,31 +1,33 @@
 """The steady response to harmonic point forces:  (s² M + s D + A) z = b  for s = 2πi f."""
 
-from functools import partial
+from collections.abc import Callable
+from functools import cache, partial
+from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jax.tree_util import Partial
-from jaxtyping import Complex, PyTree
+from jaxtyping import Complex, Float, PyTree
 
 from .._errors import InputError, SimulationError
 from .._jaxtools.arrays import one_or_nan
 from .._jaxtools.sharded import per_device
+from .._jaxtools.tree import static
 from .._jaxtools.values import as_array, float_type, is_concrete
 from .._linalg.implicit import Inverse, LinearSolve
 from .._linalg.pencil import sweep
 from .._linalg.sparse.stencil import Stencil
-from .._operators.binding import DiscreteProblem, bind
+from .._operators.binding import DiscreteProblem, Inputs
 from .._operators.forcing import Load
 from .._operators.pair import Pair
 from .._operators.probes import probes
-from .._operators.side import Weights
+from .._operators.reduction import Reduction, matrix_values
 from .._operators.system import System
 from .._problem.problem import Problem
+from .._running.costs import must_compile
 from .._space.discretisation import Discretisation
-from .._space.reduction import on_both_sides, reduction
 from .._space.space import Space
 from .._types import Array, Numbers, Points
 
@@ -58,23 +60,59 @@ def frequency_response(
             f"There is no steady response at the frequency {frequencies[found.argmin()]:.9g}: an "
             "undamped mode is in resonance there. Add damping, or leave that frequency out."
         )
-    return response
+    return jnp.asarray(response)
 
 
-def laplace_response(space: Space, problem: Problem, s: Array, sensors: Points) -> jax.Array:
+def laplace_response(space: Space, problem: Problem, s: Array, sensors: Points) -> Array:
     """For forces e^{st}."""
-    dtype = float_type()
-    discrete = bind(space, problem, dtype)
-    forcing = discrete.system.forcing
-    if forcing.points is None:
+    inputs, sensing = _checked(space, problem, sensors)
+    if must_compile(space._base, inputs.traced or not is_concrete((sensing, s))):
+        return _response(space._base, inputs.bound("jax"), sensing, s)
+    equations, s = HarmonicEquations.of(space, problem, sensors), np.asarray(s)
+    groups = np.array_split(s, min(len(s), -(-len(s) * equations.size // _GROUP_NUMBERS)))
+    return np.vstack([equations.solved(group) @ equations.sensors.T for group in groups])
+
+
+def _checked(space: Space, problem: Problem, sensors: Points) -> tuple[Inputs, Stencil]:
+    inputs = Inputs.of(space, problem, float_type())
+    if inputs.forcing.points is None:
         raise InputError("A frequency response needs a force. Add one to point_sources.")
-    if forcing.nonlinear:
+    if inputs.forcing.nonlinear:
         raise InputError(
             "A frequency response needs a linear problem, but a source or a damping function "
             "depends on u or v. Leave it out, and put its linear part into kappa or alpha."
         )
-    sensing = probes(space._host, "sensors", sensors, dtype)
-    return _response(space._base, discrete, sensing, s)
+    return inputs, probes(space._host, "sensors", sensors, inputs.dtype)
+
+
+def _force(system: System) -> Pair:
+    assert system.forcing.points is not None
+    return -1 * system.apply(load=Load(points=system.xp.asarray(system.forcing.points.amplitudes)))
+
+
+class HarmonicEquations(NamedTuple):
+    """Of a concrete problem, on its unknowns alone."""
+
+    matrices: list[scipy.sparse.csr_array]  # A, D and M
+    force: Float[np.ndarray, " unknowns"]
+    sensors: Float[np.ndarray, "sensors unknowns"]
+
+    @classmethod
+    def of(cls, space: Space, problem: Problem, sensors: Points) -> "HarmonicEquations":
+        inputs, sensing = _checked(space, problem, sensors)
+        system, reduction = inputs.bound("scipy").system, Reduction.of(space._base)
+        count = len(sensing.indices)
+        unit = jax.tree.map(lambda x: np.zeros((count, len(x))), system.zeros())
+        np.add.at(unit.bulk, (np.arange(count)[:, None], sensing.indices), sensing.weights)
+        matrices = reduction.matrices(matrix_values(system))
+        return cls(matrices, reduction.equations(_force(system)), reduction.equations(unit))
+
+    @property
+    def size(self) -> int:
+        return len(self.force)
+
+    def solved(self, s: np.ndarray) -> Complex[np.ndarray, "frequencies unknowns"]:
+        return sweep(self.matrices, s, np.tile(self.force + 0j, (len(s), 1)))
 
 
 @per_device
@@ -82,11 +120,8 @@ def laplace_response(space: Space, problem: Problem, s: Array, sensors: Points) 
 def _response(
     host: Discretisation, discrete: DiscreteProblem, sensors: Stencil, s: jax.Array
 ) -> jax.Array:
-    system, points = discrete.system, discrete.system.forcing.points
-    assert points is not None
-    force = -1 * system.apply(load=Load(points=jnp.asarray(points.amplitudes)))
-    weights = Weights(stiffness=1.0), Weights(damping=1.0), Weights(mass=1.0)
-    values = [[side.matrix(w).values for side in (system.bulk, system.surface)] for w in weights]
+    system = discrete.system
+    force, values = _force(system), matrix_values(system)
 
     @jax.checkpoint
     def group(s: jax.Array) -> jax.Array:
@@ -115,9 +150,9 @@ def _product(system: System, s: jax.Array, z: Pair) -> Pair:
 
 
 class _HostInverse(Inverse):
-    values: list[list[jax.Array]]  # of A, D and M, on each side
+    values: PyTree
     s: jax.Array
-    host: Discretisation = eqx.field(static=True)
+    host: Discretisation = static()
 
     def solve(self, b: Pair, transposed: bool = False) -> Pair:
         on_host = partial(_solve_on_host, self.host, transposed)
@@ -126,17 +161,39 @@ class _HostInverse(Inverse):
 
 def _solve_on_host(host: Discretisation, adjoint: bool, values: PyTree, s: Array, b: Pair) -> Pair:
     values, s, b = jax.tree.map(np.asarray, (values, s, b))
-    E, layouts = reduction(host).E, (host.bulk.layout, host.surface.layout)
-    matrices = [(E.T @ on_both_sides(host, each) @ E).tocsr() for each in values]
+    reduction = Reduction.of(host)
+    matrices, right = reduction.matrices(values), reduction.equations(b)
     if adjoint:
         matrices, s = [m.T.tocsr() for m in matrices], s.conj()
-    rows = np.append(layouts[0].position, layouts[0].size + layouts[1].position)
-    split = layouts[0].size
-    size = split + layouts[1].size
-    extension = scipy.sparse.eye_array(size, format="csc")[:, rows] @ E
-    right = np.concatenate([b.bulk, b.surface], axis=2).reshape(-1, size) @ extension
-    y = sweep(matrices, s, np.ascontiguousarray(right[::2] + 1j * right[1::2]))
-    z = (np.stack([y.real, y.imag], axis=1).reshape(2 * len(s), -1) @ extension.T).reshape(
-        len(s), 2, -1
-    )
-    return Pair(z[..., :split], z[..., split:])
+    y = sweep(matrices, s, right[:, 0] + 1j * right[:, 1])
+    return reduction.state(np.stack([y.real, y.imag], axis=1))
+
+
+def response_nearby(
+    space: Space, problem: Problem, s: np.ndarray, sensors: Points
+) -> Callable[[Space, Problem], np.ndarray]:
+    """A cheap `laplace_response` that is exact for this problem, and to first order near it.
+
+    By reciprocity, that takes one further solve for each sensor, however many numbers change.
+    """
+    here = HarmonicEquations.of(space, problem, sensors)
+    z = here.solved(s)
+
+    @cache
+    def adjoints() -> list[np.ndarray]:
+        transposed = [matrix.T.tocsr() for matrix in here.matrices]
+        return [here._replace(matrices=transposed, force=row).solved(s) for row in here.sensors]
+
+    def nearby(moved: Space, changed: Problem) -> np.ndarray:
+        if changed is problem:
+            return z @ here.sensors.T
+        there = HarmonicEquations.of(moved, changed, sensors)
+        defects = there.force - here.force + 0 * z
+        for power, (new, old) in enumerate(zip(there.matrices, here.matrices, strict=True)):
+            if (change := new - old).nnz:
+                defects -= s[:, None] ** power * (change @ z.T).T
+        return z @ there.sensors.T + np.column_stack(
+            [(w * defects).sum(axis=1) for w in adjoints()]
+        )
+
+    return nearby

@@ -1,9 +1,11 @@
 """What `solve` returns."""
 
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
@@ -29,6 +31,14 @@ _AXES = {
 }
 
 
+@dataclass(frozen=True)
+class Computation:
+    """How a run was computed. All compare equal, so that any two solutions are alike as pytrees."""
+
+    engine: str = field(compare=False)
+    linear_solver: str = field(compare=False)
+
+
 class Solution(eqx.Module):
     """The result of N steps; a pytree. What `Save` did not ask for is `None`.
 
@@ -40,8 +50,6 @@ class Solution(eqx.Module):
         sensors, sensor_velocity, sensor_acceleration: At the times `t_steps`, (times, sensors).
         energy: ½ żᵀMż + ½ zᵀAz at the times `t_steps`, (times,).
         ok: False if the run failed under `throw=False`. All results are then NaN.
-        failure_time: When a blow-up was noticed; the start for a bad traced input; else NaN.
-        linear_solver: What solved the largest system: "direct", "chebyshev", "cg" or "bicgstab".
     """
 
     t: Float[jax.Array, " saved"]
@@ -54,8 +62,7 @@ class Solution(eqx.Module):
     sensor_acceleration: Float[jax.Array, "times sensors"] | None
     energy: Float[jax.Array, " times"] | None
     ok: Bool[jax.Array, ""]
-    failure_time: Float[jax.Array, ""]
-    linear_solver: str = eqx.field(static=True)
+    _how: Computation = eqx.field(static=True)
     _times: Float[Array, " times"] | None = eqx.field(repr=False)
     _positions: Float[Array, "sensors dim"] | None = eqx.field(repr=False)
     _names: tuple[str, ...] = eqx.field(static=True, repr=False)
@@ -65,6 +72,22 @@ class Solution(eqx.Module):
     _grid: TimeGrid = eqx.field(static=True, repr=False)
     _method: Method = eqx.field(static=True, repr=False)
     _host: Discretisation = eqx.field(static=True, repr=False)
+
+    @property
+    def failure_time(self) -> Float[jax.Array, ""]:
+        """When a blow-up was noticed; the start for a bad traced input; else NaN."""
+        step = jnp.asarray(self._state.budget.failed_at)
+        return jnp.where(step < 0, jnp.nan, self._grid.time(step, self.u.dtype))
+
+    @property
+    def engine(self) -> str:
+        """What took the steps: "jax" or "scipy"."""
+        return self._how.engine
+
+    @property
+    def linear_solver(self) -> str:
+        """What solved the largest system: "direct", "chebyshev", "cg" or "bicgstab"."""
+        return self._how.linear_solver
 
     @property
     def dt(self) -> float:
@@ -118,7 +141,10 @@ class Solution(eqx.Module):
     def _repr_html_(self) -> str:
         grid, failed = self._grid, np.size(self.ok) - np.count_nonzero(self.ok)
         steps = f"{grid.last - grid.first} of dt = {grid.dt:.4g}, up to t = {grid.t_end:.6g}"
-        rows = [("method", f"{self._method}, {self.linear_solver}"), ("steps", steps)]
+        rows = [
+            ("method", f"{self._method}, {self.linear_solver}, on {self.engine}"),
+            ("steps", steps),
+        ]
         for name in list(_AXES)[:-1]:
             if (values := getattr(self, name)) is not None and values.size:
                 rows.append(

@@ -2,6 +2,7 @@
 
 import math
 from functools import partial
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
@@ -10,11 +11,11 @@ from jax.typing import DTypeLike
 
 from .. import _limits
 from .._accuracy.features import warn_of_missed_sources
-from .._choosing.planning import make_plan
 from .._errors import InputError, positive_number, require_type
 from .._jaxtools.arrays import one_or_nan
+from .._jaxtools.engines import on_engine
 from .._jaxtools.sharded import per_device
-from .._jaxtools.values import as_array, float_type, is_concrete
+from .._jaxtools.values import as_array, float_type, is_concrete, is_tracing, namespace
 from .._linalg.options import Chebyshev, Direct
 from .._methods.base import Method
 from .._methods.splitting import PAPER
@@ -24,13 +25,14 @@ from .._problem.problem import Problem
 from .._running.failure import checked
 from .._running.grid import TimeGrid
 from .._running.plan import Plan
+from .._running.planning import Options, make_plan
 from .._running.resampling import resampled
 from .._running.saving import LAST_FIELDS, Sample, Save
 from .._running.schedule import run_whole
 from .._running.stepper import RunState
 from .._space.space import Space
 from .._types import Array
-from .solution import Solution
+from .solution import Computation, Solution
 
 
 def solve(
@@ -47,6 +49,7 @@ def solve(
     checkpoint: bool = True,
     dtype: DTypeLike | None = None,
     progress: bool = False,
+    engine: Literal["auto", "jax", "scipy"] = "auto",
 ) -> Solution:
     """Take N = ⌈t_end / dt⌉ equal steps. Works under `jit`, `vmap`, `grad` and `jacfwd`.
 
@@ -63,6 +66,8 @@ def solve(
         checkpoint: Recompute steps in reverse mode, so that memory grows like √N instead of N.
         dtype: `"float32"` for single precision. By default float64, which needs JAX's 64-bit mode.
         progress: Show a progress bar, by calling back to Python from the time loop.
+        engine: `"jax"` compiles the run, and `"scipy"` starts at once. `"auto"` takes whichever
+            should end sooner, and compiles all that is traced, on a GPU or often repeated.
 
     Raises:
         InputError: If an argument is not usable.
@@ -71,11 +76,14 @@ def solve(
     dtype = float_type(dtype)
     require_space_and_problem(space, problem)
     grid, earlier = _continuation(space, method, positive_number("t_end", t_end), dt, start, dtype)
-    plan = make_plan(space, problem, grid, method, save, linear_solver, dtype)
+    options = Options(linear_solver, dtype, engine)
+    plan = make_plan(space, problem, grid, method, save, options, whole=True, start=earlier)
+    if plan.engine == "scipy":
+        earlier = jax.device_get(earlier)
     steps = grid.last - grid.first
     _require_room(space, plan, steps, save.every, dtype)
     _require_inside(grid, save.times)
-    if is_concrete((plan, jnp.zeros(()))) and space._base.devices is None:
+    if is_concrete(plan) and not is_tracing() and space._base.devices is None:
         warn_of_missed_sources(space, problem, plan.problem, grid.t_end)
     every = None if save.every is None else min(int(save.every), steps)
     state, samples, snapshots = run_whole(
@@ -100,21 +108,20 @@ def solve(
     if not is_concrete(failed_at) or np.asarray(failed_at) >= 0:
         poison = one_or_nan(failed_at < 0, dtype)
         samples, snapshots = jax.tree.map(lambda x: poison * x, (samples, snapshots))
-        ok = failed_at < 0
-        failure_time = jnp.where(failed_at < 0, jnp.nan, grid.time(failed_at, dtype))
-    else:
-        ok, failure_time = jnp.asarray(np.True_), jnp.asarray(np.asarray(np.nan, dtype))
+    elif throw:
+        failed_at = np.asarray(failed_at)  # so that nothing is compiled for a comparison
     times = grid.times(grid.first + _saved_steps(steps, every))
-    return Solution(
-        t=jnp.asarray(times.astype(dtype)),
+    arrays = {
+        "t": times.astype(dtype),
         **snapshots._asdict(),
-        sensors=samples.sensors,
-        sensor_velocity=samples.sensor_velocity,
-        sensor_acceleration=samples.sensor_acceleration,
-        energy=samples.energy,
-        ok=ok,
-        failure_time=failure_time,
-        linear_solver=plan.linear_solver,
+        **{name: x for name, x in samples._asdict().items() if name != "stages"},
+        "ok": failed_at < 0,
+    }
+    with jax.debug_nans(False):  # those of a failed run are meant
+        arrays = jax.tree.map(jnp.asarray, arrays)
+    return Solution(
+        **arrays,
+        _how=Computation(plan.engine, plan.linear_solver),
         _times=save.times,
         _positions=None if save.sensors is None else as_array("sensors", save.sensors, float),
         _names=save._names,
@@ -147,7 +154,9 @@ def _continuation(
     same_step = math.isclose(before.origin + last * before.dt, t_end, rel_tol=1e-13)
     if method == start._method and same_step and last <= _limits.STEPS:
         return before._replace(first=before.last, last=last, t_end=t_end), state
-    fields = start._method.fields(state.vectors, jnp.asarray(before.dt, dtype))
+    fields = start._method.fields(state.vectors, np.asarray(before.dt, dtype))
+    if is_concrete(start.ok):
+        return grid, fields
     return grid, jax.tree.map(lambda x: jnp.where(start.ok, x, jnp.nan), fields)
 
 
@@ -168,16 +177,17 @@ def _require_inside(grid: TimeGrid, times: Array | None) -> None:
 
 
 @per_device
-@partial(jax.jit, static_argnums=0)
+@partial(on_engine, deciding=lambda _, samples, *__: samples, static=(0,))
 def _at_times(method: Method, samples: Sample, grid: TimeGrid, times: Array) -> Sample:
     """NaN for a traced time outside the run."""
+    xp = namespace(samples)
+    times = xp.asarray(times)
     places = (times - grid.origin) / grid.dt - grid.first
     # On a GPU the default would round float32 products to fewer digits.
     with jax.default_matmul_precision("highest"):
-        values = resampled(method, samples, grid.last - grid.first, grid.dt, places, jnp)
-    return jax.tree.map(
-        lambda x: jax.vmap(jnp.where, (0, 0, None))(_inside(grid, times), x, jnp.nan), values
-    )
+        values = resampled(method, samples, grid.last - grid.first, grid.dt, places, xp)
+    inside = one_or_nan(_inside(grid, times), jax.tree.leaves(values)[0].dtype)
+    return jax.tree.map(lambda x: x * inside.reshape(-1, *[1] * (x.ndim - 1)), values)
 
 
 def _saved_steps(steps: int, every: int | None) -> np.ndarray:

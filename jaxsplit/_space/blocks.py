@@ -13,11 +13,13 @@ in saddle-point form, for vectors (u, p, λ) and values (K, K_Γ, M_λ, −B_Γ)
 """
 
 import math
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
+from .._jaxtools.engines import Engine
 from .._linalg.direct.fronts import Entries, Fronts, analyse
+from .._linalg.direct.superlu import Elimination
 from .._linalg.sparse.layout import Layout
 from .._linalg.sparse.stencil import Stencil
 from .assembly import Assembly
@@ -27,16 +29,33 @@ from .geometry import on_devices
 Block = Literal["interior", "surface", "layer", "coupled", "multiplier"]
 
 
-def fronts_of(host: Discretisation, block: Block) -> Fronts:
+def fronts_of(host: Discretisation, block: Block, engine: Engine = "jax") -> Fronts | Elimination:
     host = host.undeformed or host
     if host.matching and block in ("layer", "multiplier"):
         block = "surface"
-    if ("fronts", block) not in host.cache:
-        host.cache["fronts", block] = on_devices(_analyse(host, block), float, None, split=False)
-    return host.cache["fronts", block]
+    if (key := ("fronts", block, engine)) not in host.cache:
+        entries, size, together, cells = _system(host, block)
+        if engine == "jax":
+            fronts = analyse(entries, size, together, cells)
+            host.cache[key] = on_devices(fronts, float, None, split=False)
+        else:
+            # On a plane or a surface, minimum degree is as good as dissection, and quicker.
+            solid = host.mesh.dim == 3 and block in ("interior", "coupled")
+            dissected = solid or together is not None
+            host.cache[key] = Elimination.of(entries, size, dissected, together, cells)
+    return host.cache[key]
 
 
-def _analyse(host: Discretisation, block: Block) -> Fronts:
+class _System(NamedTuple):
+    """The arguments of `analyse`."""
+
+    entries: Entries
+    size: int
+    together: np.ndarray | None
+    cells: tuple[np.ndarray, int] | None
+
+
+def _system(host: Discretisation, block: Block) -> _System:
     if not host.matching and block == "layer":
         return _saddle(host, host.trace, np.arange(len(host.trace_nodes)))
     if not host.matching and block == "coupled":
@@ -45,7 +64,7 @@ def _analyse(host: Discretisation, block: Block) -> Fronts:
     unknown = host.interior if block == "interior" else part.free
     elements = part.elements
     cells = (part.layout.position[elements.nodes], elements.dim) if elements.degree > 1 else None
-    return analyse(_principal(part.layout, unknown), part.layout.size, cells=cells)
+    return _System(_principal(part.layout, unknown), part.layout.size, None, cells)
 
 
 def _principal(layout: Layout, unknown: np.ndarray) -> Entries:
@@ -54,7 +73,7 @@ def _principal(layout: Layout, unknown: np.ndarray) -> Entries:
     return Entries(layout.position[rows[kept]], layout.position[columns[kept]], layout.slots[kept])
 
 
-def _saddle(host: Discretisation, first: Assembly, partners: np.ndarray) -> Fronts:
+def _saddle(host: Discretisation, first: Assembly, partners: np.ndarray) -> _System:
     """`partners` are the trace's nodes in the numbering of `first`."""
     surface, trace = host.surface, host.trace
     layouts = first.layout, surface.layout, trace.layout
@@ -81,7 +100,7 @@ def _saddle(host: Discretisation, first: Assembly, partners: np.ndarray) -> Fron
         *((columns, rows, sources) for rows, columns, sources in constraints),
     ]
     together = np.concatenate([np.arange(multiplier), partner])
-    return analyse(Entries(*map(np.concatenate, zip(*pieces, strict=True))), size, together)
+    return _System(Entries(*map(np.concatenate, zip(*pieces, strict=True))), size, together, None)
 
 
 def factor_entries(count: float, dim: int) -> float:

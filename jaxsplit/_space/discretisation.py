@@ -3,7 +3,7 @@
 import dataclasses
 import hashlib
 from functools import cached_property
-from typing import Any, cast
+from typing import Any
 
 import jax
 import numpy as np
@@ -12,6 +12,7 @@ import scipy.sparse
 from .._fem import surface as surfaces
 from .._fem.elements import Elements
 from .._fem.locate import Locator
+from .._jaxtools.engines import Engine
 from .._jaxtools.values import namespace
 from .._linalg.direct.dissection import partition
 from .._linalg.sparse.layout import Layout
@@ -23,7 +24,7 @@ from .._mesh.simplex import number_nodes
 from .._types import Array
 from .assembly import Assembly, node_graph
 from .boundary import Boundary
-from .geometry import FineRule, Geometry, Mortar, Trace, grid, on_devices, stencil
+from .geometry import FineRule, Geometry, Mortar, Trace, grid, in_precision, on_devices, stencil
 
 
 class Discretisation:
@@ -79,6 +80,10 @@ class Discretisation:
     def size(self) -> tuple[int, int]:
         """The bulk's unknowns and dimension, which the cost of a factorisation follows."""
         return len(self.interior), self.mesh.dim
+
+    @property
+    def unknown_count(self) -> int:
+        return int(self.interior.sum() + self.surface.free.sum())
 
     @cached_property
     def digest(self) -> bytes:
@@ -139,19 +144,20 @@ class Discretisation:
         slots[layout.slots] = bulk.slots_of(*(self.trace_nodes[n] for n in layout.entries()))
         return slots
 
-    def geometry(self, dtype: Any) -> Geometry:
-        key = "geometry", np.dtype(dtype)
+    def geometry(self, dtype: Any, engine: Engine = "jax") -> Geometry:
+        key = "geometry", np.dtype(dtype), engine
         if key not in self.cache:
-            self.cache[key] = self._build_geometry(dtype)
+            self.cache[key] = self._build_geometry(dtype, engine)
         return self.cache[key]
 
-    def _build_geometry(self, dtype: Any) -> Geometry:
-        def split(tree: Any) -> Any:
-            return on_devices(tree, dtype, self.devices, split=True)
+    def _build_geometry(self, dtype: Any, engine: Engine) -> Geometry:
+        def split(tree: Any, shared: bool = False) -> Any:
+            if engine == "scipy":
+                return in_precision(tree, dtype)
+            return on_devices(tree, dtype, self.devices, split=not shared)
 
         def placed(part: Any, layout: Layout) -> Any:
-            position = on_devices(layout.position, dtype, self.devices, split=False)
-            return dataclasses.replace(split(part), position=position)
+            return dataclasses.replace(split(part), position=split(layout.position, shared=True))
 
         bulk, trace, surface = self.bulk.layout, self.trace.layout, self.surface.layout
         mortar, multiplier_mass = None, self.trace.matrices[0]
@@ -165,7 +171,7 @@ class Discretisation:
                 stencil(interpolation, surface, trace),
             )
         on_trace = Trace(
-            Matrix(trace.pattern, cast(jax.Array, multiplier_mass)),  # placed below
+            Matrix(trace.pattern if engine == "jax" else trace.compressed, multiplier_mass),
             trace.spread(self.trace.free),
             trace.spread(np.ones(len(self.trace_nodes), bool)),
             trace.spread(bulk.position[self.trace_nodes] % bulk.rows),
@@ -174,8 +180,8 @@ class Discretisation:
             bulk.pattern.structure,
         )
         return Geometry(
-            placed(grid(self.bulk), bulk),
-            placed(grid(self.surface), surface),
+            placed(grid(self.bulk, engine), bulk),
+            placed(grid(self.surface, engine), surface),
             placed(on_trace, trace),
             split(bulk.spread(self.interior)),
             split(mortar),

@@ -2,26 +2,28 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jaxtyping import Float
 
-from .._jaxtools.arrays import add_at, take
+from .._jaxtools.arrays import add_at, set_at, take
+from .._jaxtools.engines import Engine
+from .._jaxtools.tree import Tree, static
+from .._jaxtools.values import namespace
 from .._linalg.sparse.layout import Layout
 from .._linalg.sparse.matrix import Matrix
-from .._linalg.sparse.pattern import AXIS, Pattern, Structure
+from .._linalg.sparse.pattern import AXIS, Structure
 from .._linalg.sparse.stencil import Stencil
 from .._types import Array
 from .assembly import Assembly
 
 
-class Grid(eqx.Module):
+class Grid(Tree):
     """The unknowns of the bulk or of the surface. Device vectors have their own order."""
 
-    pattern: Pattern
+    pattern: Any
     mass: Any
     stiffness: Any
     points: Any
@@ -39,10 +41,10 @@ class Grid(eqx.Module):
         return take(vector, self.position)
 
     def without_padding(self, vector: jax.Array) -> jax.Array:
-        return vector if self.real is None else jnp.where(self.real, vector, 0)
+        return vector if self.real is None else namespace(vector).where(self.real, vector, 0)
 
 
-class Trace(eqx.Module):
+class Trace(Tree):
     """The bulk's nodes on the kinetic surface. Each lives on the device of its bulk node."""
 
     mass: Matrix  # M_λ
@@ -51,10 +53,10 @@ class Trace(eqx.Module):
     rows: Any  # in the device's share of a bulk vector
     slots: Any  # per slot of the trace's pattern, the bulk's
     position: Any
-    bulk: Structure = eqx.field(static=True)
+    bulk: Structure = static()
 
     def of(self, u: jax.Array) -> jax.Array:
-        return jnp.where(self.real, self.bulk.on_each_device(take)(u, self.rows), 0)
+        return namespace(u).where(self.real, self.bulk.on_each_device(take)(u, self.rows), 0)
 
     def add_to(self, u: jax.Array, values: jax.Array) -> jax.Array:
         """`values` must be zero on padding."""
@@ -62,6 +64,8 @@ class Trace(eqx.Module):
 
     def put(self, u: jax.Array, values: jax.Array) -> jax.Array:
         """`u` with `values` on the trace."""
+        if namespace(u) is np:
+            return set_at(u, self.rows[self.real], values[self.real])
 
         def local(u: jax.Array, rows: jax.Array, real: jax.Array, values: jax.Array) -> jax.Array:
             rows = jnp.where(real, rows, len(u) + jnp.arange(len(rows), dtype=rows.dtype))
@@ -73,17 +77,18 @@ class Trace(eqx.Module):
 
     def block_of(self, matrix: Matrix) -> Matrix:
         """The rows and columns of a bulk matrix that lie on the trace."""
-        return matrix.mapped(
-            self.mass.pattern, lambda v: v.at[self.slots].get(mode="fill", fill_value=0)
-        )
+        inside, xp = self.slots < len(matrix.values), namespace(self.slots, matrix.values)
+        slots = xp.where(inside, self.slots, 0)
+        return matrix.mapped(self.mass.pattern, lambda v: xp.where(inside, take(v, slots), 0))
 
     def embedded(self, matrix: Matrix, like: Matrix) -> Matrix:
         """A matrix on the trace as a bulk matrix."""
-        zero = jnp.zeros_like(like.values)
-        return matrix.mapped(like.pattern, lambda v: zero.at[self.slots].add(v, mode="drop"))
+        inside, xp = self.slots < len(like.values), namespace(self.slots, like.values)
+        zero, slots = xp.zeros_like(like.values), xp.where(inside, self.slots, 0)
+        return matrix.mapped(like.pattern, lambda v: add_at(zero, slots, xp.where(inside, v, 0)))
 
 
-class Mortar(eqx.Module):
+class Mortar(Tree):
     """Ties a surface that does not match the trace."""
 
     mixed: Stencil  # B_Γ
@@ -91,7 +96,7 @@ class Mortar(eqx.Module):
     interpolation: Stencil  # from the trace to the surface
 
 
-class FineRule(eqx.Module):
+class FineRule(Tree):
     """Quadrature points in the cells where a source has more detail than the nodes can hold."""
 
     points: Float[Array, "points dim"]
@@ -99,12 +104,16 @@ class FineRule(eqx.Module):
     stencil: Stencil  # from a device vector to the points
 
 
-class Geometry(eqx.Module):
+class Geometry(Tree):
     bulk: Grid
     surface: Grid
     trace: Trace
     interior: Any  # the bulk's free nodes that are not on the trace
     mortar: Mortar | None
+
+
+def in_precision(tree: Any, dtype: Any) -> Any:
+    return jax.tree.map(lambda x: x.astype(dtype, copy=False) if x.dtype.kind == "f" else x, tree)
 
 
 def on_devices(tree: Any, dtype: Any, devices: jax.sharding.Mesh | None, split: bool) -> Any:
@@ -126,12 +135,12 @@ def on_devices(tree: Any, dtype: Any, devices: jax.sharding.Mesh | None, split: 
         return jax.tree.map(put, tree)
 
 
-def grid(assembly: Assembly) -> Grid:
+def grid(assembly: Assembly, engine: Engine) -> Grid:
     """The part that is split over the devices; `position` is left for the caller."""
     layout, points = assembly.layout, assembly.elements.points
     real = layout.spread(np.ones(len(points), bool))
     return Grid(
-        layout.pattern,
+        layout.pattern if engine == "jax" else layout.compressed,
         *assembly.matrices,
         points[layout.source] if len(points) else np.zeros((layout.size, points.shape[1])),
         layout.spread(assembly.free),

@@ -11,6 +11,7 @@ from jax.typing import DTypeLike
 
 from .. import _limits
 from .._errors import InputError, require_type, shorten, whole_number
+from .._jaxtools.engines import Engine
 from .._jaxtools.functions import Traced, at_points, evaluate, trace
 from .._jaxtools.values import is_concrete
 from .._linalg.sparse.pattern import AXIS
@@ -117,9 +118,9 @@ class Space:
             f"{len(self.surface_points)} surface unknowns)"
         )
 
-    def _geometry(self, dtype: DTypeLike) -> Geometry:
-        if self._arrays is None:
-            return self._base.geometry(dtype)
+    def _geometry(self, dtype: DTypeLike, engine: Engine) -> Geometry:
+        if self._arrays is None or engine == "scipy":
+            return self._base.geometry(dtype, engine)
         return jax.tree.map(
             lambda a: a.astype(dtype) if jnp.issubdtype(a.dtype, jnp.floating) else a, self._arrays
         )

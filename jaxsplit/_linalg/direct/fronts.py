@@ -7,11 +7,11 @@ compilation short, and applied in batches of similar size, which keeps the solve
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import numpy as np
 
+from ..._jaxtools.tree import Tree, static
 from ..._types import Array
-from .tree import tree_of_cells, tree_of_graph
+from .tree import Dissection, tree_of_cells, tree_of_graph
 
 # In units of one multiplication by a stored entry: a gathered index, and a further batch.
 _INDEX_COST = 8
@@ -26,7 +26,7 @@ class Batch(NamedTuple):
     border: int
 
 
-class Level(eqx.Module):
+class Level(Tree):
     """A stack of dense fronts, each padded to `pivots` + `parent_rows.shape[1]` rows."""
 
     sources: Array  # the matrix values that enter here, from 1; or 0 for a padded pivot ...
@@ -34,11 +34,11 @@ class Level(eqx.Module):
     parent_rows: Array  # (fronts, border): where each border row goes in the next stack
     own_columns: Array  # (fronts, parent's columns): the border's column that each takes, if any
     border: Array  # indices into the work vector: batch by batch, front by front
-    pivots: int = eqx.field(static=True)
-    batches: tuple[Batch, ...] = eqx.field(static=True)
+    pivots: int = static()
+    batches: tuple[Batch, ...] = static()
 
 
-class Fronts(eqx.Module):
+class Fronts(Tree):
     """The work vector holds the padded pivots of all batches in order, then one zero."""
 
     levels: tuple[Level, ...]  # leaves first
@@ -106,14 +106,8 @@ def analyse(
         return Fronts((), np.zeros(1, np.int32), np.zeros(size, np.int32))
     number = np.cumsum(present) - 1
     rows, columns = number[entries.rows], number[entries.columns]
-    if cells is not None:
-        tree, least_saving = tree_of_cells(*cells, unknowns), _LEAST_SAVING_BY_CELLS
-    else:
-        least_saving = _LEAST_SAVING
-        labels = np.arange(count) if together is None else together[unknowns]
-        tree = tree_of_graph(rows, columns, np.unique(labels, return_inverse=True)[1])
-    level, front, parents = tree
-
+    level, front, parents = elimination_tree(entries, unknowns, together, cells)
+    least_saving = _LEAST_SAVING if cells is None else _LEAST_SAVING_BY_CELLS
     entry_level = np.minimum(level[rows], level[columns])
     by_level = [np.flatnonzero(entry_level == index) for index in range(len(parents))]
     shapes: list[_Shape] = []
@@ -168,6 +162,21 @@ def analyse(
     gather, scatter = np.full(spare + 1, unknowns[0]), np.full(size, spare)
     gather[work], scatter[unknowns] = unknowns, work
     return Fronts(tuple(levels), _compact(gather), _compact(scatter))
+
+
+def elimination_tree(
+    entries: Entries,
+    unknowns: np.ndarray,
+    together: np.ndarray | None,
+    cells: tuple[np.ndarray, int] | None,
+) -> Dissection:
+    if cells is not None:
+        return tree_of_cells(*cells, unknowns)
+    number = np.zeros(unknowns[-1] + 1, int)
+    number[unknowns] = np.arange(len(unknowns))
+    labels = unknowns if together is None else together[unknowns]
+    labels = np.unique(labels, return_inverse=True)[1]
+    return tree_of_graph(number[entries.rows], number[entries.columns], labels)
 
 
 def _compact(indices: np.ndarray) -> np.ndarray:

@@ -5,6 +5,7 @@ symmetric, (F₂₁F₁₁⁻¹)ᵀ. The Schur complement F₂₂ − F₂₁F�
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,13 +13,18 @@ from jaxtyping import Float, PyTree
 
 from ..._jaxtools.arrays import add_at, take
 from ..._jaxtools.barrier import apart
+from ..._jaxtools.loops import each
 from ..._types import Array
+from ..implicit import Inverse
 from .dense import Stack, invert, product, transpose
 from .fronts import Fronts, Level
+from .superlu import Elimination
 from .sweeps import DenseInverse, Factor, Factorisation
 
 
-def factorise(fronts: Fronts, values: jax.Array, symmetric: bool) -> Factorisation | DenseInverse:
+def factorise(fronts: Fronts | Elimination, values: Any, symmetric: bool) -> Inverse:
+    if isinstance(fronts, Elimination):
+        return fronts.factorised([values])
     factors = _factors(fronts, symmetric, values[None])
     if len(factors) == 1 and len(fronts.scatter) < 2 * len(fronts.gather):
         inverse = jnp.pad(factors[0][0].inverse[0, :, 0], (0, 1))
@@ -27,12 +33,15 @@ def factorise(fronts: Fronts, values: jax.Array, symmetric: bool) -> Factorisati
 
 
 def factorise_complex(
-    fronts: Fronts, values: Callable[[PyTree], jax.Array], systems: PyTree, symmetric: bool
-) -> Factorisation:
+    fronts: Fronts | Elimination, values: Callable[[PyTree], Any], systems: PyTree, symmetric: bool
+) -> Inverse:
     """Of the matrices `values(system)`, each given as (real and imaginary part, entries).
 
     They take turns, so that they share their working memory.
     """
+
+    if isinstance(fronts, Elimination):
+        return fronts.factorised([real + 1j * imag for real, imag in each(values, systems)])
 
     def factors(system: PyTree) -> PyTree:
         return _factors(fronts, symmetric, values(system))

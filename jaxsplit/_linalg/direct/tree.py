@@ -20,13 +20,13 @@ _INSIDE_CELLS = 0.35
 _CELLS_IN_LEAF, _CELLS_IN_SMALL_TREE, _SMALL_TREE = 4, 6, 5000
 
 
-class Tree(NamedTuple):
+class Dissection(NamedTuple):
     level: np.ndarray  # per unknown; the leaves are 0
     front: np.ndarray  # per unknown, within its level
     parents: list[np.ndarray]  # per level and front, the front of the next level
 
 
-def tree_of_graph(rows: np.ndarray, columns: np.ndarray, labels: np.ndarray) -> Tree:
+def tree_of_graph(rows: np.ndarray, columns: np.ndarray, labels: np.ndarray) -> Dissection:
     """By nested dissection of a matrix's graph. Unknowns with one label stay together."""
     count = int(labels.max()) + 1
     entries = np.ones(len(rows), bool), (labels[rows], labels[columns])
@@ -35,7 +35,7 @@ def tree_of_graph(rows: np.ndarray, columns: np.ndarray, labels: np.ndarray) -> 
     return _merged(leaf[labels], depth[labels], height, _SMALL_FRONT)
 
 
-def tree_of_cells(cells: np.ndarray, dim: int, unknowns: np.ndarray) -> Tree:
+def tree_of_cells(cells: np.ndarray, dim: int, unknowns: np.ndarray) -> Dissection:
     """By bisecting the cells. At a high degree that is quicker, and finds thinner separators."""
     owners = np.repeat(np.arange(len(cells)), cells.shape[1])
     touches = scipy.sparse.csr_array((np.ones(cells.size, np.int32), (cells.ravel(), owners)))
@@ -61,10 +61,10 @@ def tree_of_cells(cells: np.ndarray, dim: int, unknowns: np.ndarray) -> Tree:
         return above
     level, front = np.zeros(len(unknowns), int), touches.indices[firsts].astype(int)
     level[~inside], front[~inside] = above.level + 1, above.front
-    return Tree(level, front, [part, *above.parents])
+    return Dissection(level, front, [part, *above.parents])
 
 
-def _merged(leaf: np.ndarray, depth: np.ndarray, height: int, small: float) -> Tree:
+def _merged(leaf: np.ndarray, depth: np.ndarray, height: int, small: float) -> Dissection:
     """From a binary tree with 2**height leaves, and the depth of each unknown's separator."""
     per_depth = np.bincount(depth, minlength=height + 1)
     bits = [0]
@@ -75,6 +75,6 @@ def _merged(leaf: np.ndarray, depth: np.ndarray, height: int, small: float) -> T
             bits.append(below)
     from_root = np.searchsorted(bits, depth, side="right") - 1
     parents = [np.arange(2**own) >> own - up for up, own in zip([0, *bits], bits, strict=False)]
-    return Tree(
+    return Dissection(
         len(bits) - 1 - from_root, leaf >> height - np.array(bits)[from_root], parents[::-1]
     )

@@ -14,6 +14,8 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Bool, PyTree
 
+from ..._jaxtools.loops import stacked
+from ..._jaxtools.values import namespace
 from ..._types import Array
 from .. import vectors
 from .eigen import Operator, gram, mixed
@@ -32,7 +34,8 @@ class Pencil(Protocol):
 
 def groups_of(values: jax.Array) -> Bool[jax.Array, "modes modes"]:
     """Which ascending eigenvalues are the same."""
-    labels = jnp.cumsum(jnp.diff(values, prepend=values[:1]) > REPEATED * values)
+    xp = namespace(values)
+    labels = xp.cumsum(abs(xp.diff(values, prepend=values[:1])) > REPEATED * abs(values))
     return labels[:, None] == labels[None]
 
 
@@ -46,14 +49,18 @@ def changes(pencil: Pencil, tangent: Pencil, values: jax.Array, x: PyTree) -> tu
     return jax.tree.map(lambda a, m: a - values[:, None] * m, stiffness, mass), mass
 
 
+def quotients(pencil: Pencil, x: PyTree) -> jax.Array:
+    stiffness, mass = (gram(x, stacked(f)(x)).diagonal() for f in (pencil.stiffness, pencil.mass))
+    return stiffness / mass
+
+
 @jax.custom_jvp
 def eigenpairs(pencil: Pencil, precondition: Operator, x: PyTree) -> tuple[jax.Array, PyTree]:
     """The eigenvalues of converged vectors `x`, and those vectors, as functions of the pencil.
 
     `precondition` is a pytree that approximates the inverse of the stiffness.
     """
-    stiffness, mass = (jnp.diag(gram(x, jax.vmap(f)(x))) for f in (pencil.stiffness, pencil.mass))
-    return stiffness / mass, x
+    return quotients(pencil, x), x
 
 
 @partial(eigenpairs.defjvp, symbolic_zeros=True)

@@ -7,9 +7,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import PyTree
 
-from ..._jaxtools.arrays import einsum
+from ..._jaxtools.arrays import einsum, one_or_nan, rsqrt, store
+from ..._jaxtools.loops import while_loop
+from ..._jaxtools.values import namespace
 from ..._types import Count, Number
 from .. import vectors
 from ..direct.dense import invert
@@ -35,6 +38,9 @@ def fixed_point(
     `damping(x)` approximates the diagonal of (I − function′(x))⁻¹. Changes below `floor` count
     as round-off.
     """
+
+    if namespace(start) is np:
+        return _anderson(lambda x: _minus(x, function(x)), start, damping, floor)
 
     def solve(defect: Callable[[PyTree], PyTree], guess: PyTree) -> PyTree:
         return _anderson(defect, guess, damping, floor)
@@ -69,14 +75,14 @@ def _anderson(
     damping: Callable[[PyTree], PyTree],
     floor: Number,
 ) -> PyTree:
-    eps = vectors.epsilon(start)
+    xp, eps = namespace(start), vectors.epsilon(start)
     tolerance = max(1e-11, 100 * eps)
     dtype = jax.tree.leaves(start)[0].dtype
 
     def iterate(state: _Search) -> _Search:
         x, full, weights = state.x, defect(state.x), damping(state.x)
         # Slopes from where the damping was much different would mislead.
-        drift = vectors.largest(jax.tree.map(lambda a, b: jnp.log(a / b), weights, state.weights))
+        drift = vectors.largest(jax.tree.map(lambda a, b: xp.log(a / b), weights, state.weights))
         fresh = (state.remembered == 0) | (drift > _MOST_DRIFT)
         weights = vectors.where(fresh, weights, state.weights)
         change = jax.tree.map(operator.mul, weights, full)
@@ -86,7 +92,8 @@ def _anderson(
         done = accepted & (size <= tolerance * vectors.largest(_minus(x, change)) + floor)
 
         def remember(history: jax.Array, new: jax.Array) -> jax.Array:
-            return jnp.where(fresh, new[None], history.at[state.remembered % _DEPTH].set(new))
+            updated = store(history, state.remembered % _DEPTH, new)
+            return vectors.where(fresh, xp.broadcast_to(new[None], history.shape) + 0, updated)
 
         image = _minus(x, change)
         images = jax.tree.map(remember, state.images, image)
@@ -101,22 +108,24 @@ def _anderson(
             vectors.where(done, _minus(x, full), vectors.where(accepted, ahead, back)),
             images,
             changes,
-            jnp.where(accepted, jnp.where(fresh, 0, state.remembered) + 1, 0),
+            xp.where(accepted, xp.where(fresh, 0, state.remembered) + 1, 0),
             vectors.where(accepted, x, state.accepted),
-            jnp.fmin(state.least, error),
+            xp.fmin(state.least, error),
             done,
             weights,
         )
 
     def unfinished(state: _Search) -> jax.Array:
-        hopeful = (state.iterations == 0) | jnp.isfinite(state.least)
-        return ~state.done & hopeful & (state.iterations < _MOST_ITERATIONS)
+        hopeful = (state.iterations == 0) | xp.isfinite(state.least)
+        return xp.logical_not(state.done) & hopeful & (state.iterations < _MOST_ITERATIONS)
 
-    history = jax.tree.map(lambda v: jnp.zeros((_DEPTH, *v.shape), dtype), start)
-    least, ones = jnp.full((), jnp.inf, dtype), jax.tree.map(jnp.ones_like, start)
-    state = _Search(0, start, history, history, 0, start, least, False, ones)
-    state = jax.lax.while_loop(unfinished, iterate, state)
-    return jax.tree.map(lambda v: jnp.where(state.done, v, jnp.nan), state.x)
+    def history() -> PyTree:
+        return jax.tree.map(lambda v: xp.zeros((_DEPTH, *v.shape), dtype), start)
+
+    least, ones = xp.full((), np.inf, dtype), jax.tree.map(xp.ones_like, start)
+    state = _Search(0, start, history(), history(), 0, start, least, False, ones)
+    state = while_loop(unfinished, iterate, state)
+    return jax.tree.map(lambda v: v * one_or_nan(state.done, dtype), state.x)
 
 
 def _least_squares(changes: PyTree, change: PyTree, size: jax.Array) -> jax.Array:
@@ -125,13 +134,15 @@ def _least_squares(changes: PyTree, change: PyTree, size: jax.Array) -> jax.Arra
     def contract(formula: str, a: PyTree, b: PyTree) -> jax.Array:
         return jax.tree.reduce(operator.add, jax.tree.map(partial(einsum, formula), a, b))
 
-    change = jax.tree.map(jnp.ravel, change)
+    xp = namespace(change)
+    change, size = jax.tree.map(xp.ravel, change), xp.where(size > 0, size, 1)
     slopes = jax.tree.map(
         lambda h, new: (new[None] - h.reshape(_DEPTH, -1)) / size, changes, change
     )
     gram = contract("an,bn->ab", slopes, slopes)
-    unit = jnp.where(jnp.diag(gram) > 0, jax.lax.rsqrt(jnp.diag(gram)), 0)
-    ridge = 1e3 * vectors.epsilon(gram) * jnp.eye(_DEPTH, dtype=gram.dtype)
+    unit = rsqrt(xp.diag(gram))
+    ridge = 1e3 * vectors.epsilon(gram) * xp.eye(_DEPTH, dtype=gram.dtype)
     right = unit * contract("an,n->a", slopes, change) / size
-    inverse = invert((gram * jnp.outer(unit, unit) + ridge)[None, :, None])[0, :, 0]
+    matrix = gram * xp.outer(unit, unit) + ridge
+    inverse = np.linalg.inv(matrix) if xp is np else invert(matrix[None, :, None])[0, :, 0]
     return unit * einsum("ab,b->a", inverse, right)

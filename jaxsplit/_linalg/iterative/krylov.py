@@ -3,13 +3,18 @@
 import operator
 from collections.abc import Callable
 from functools import partial
+from itertools import pairwise
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
-from jax.scipy.sparse.linalg import bicgstab, cg
+import numpy as np
+import scipy.sparse.linalg
 from jaxtyping import PyTree
 
+from ..._jaxtools.arrays import one_or_nan, rsqrt
+from ..._jaxtools.loops import while_loop
+from ..._jaxtools.tree import static
+from ..._jaxtools.values import namespace
+from ..._types import Number
 from .. import vectors
 from ..implicit import Inverse
 
@@ -24,11 +29,11 @@ class Krylov(Inverse):
 
     product: Callable[[PyTree], PyTree]
     diagonal: PyTree
-    symmetric: bool = eqx.field(static=True)
-    tolerance: float = eqx.field(static=True)
+    symmetric: bool = static()
+    tolerance: float = static()
 
     def solve(self, b: PyTree, transposed: bool = False) -> PyTree:
-        scale = jax.tree.map(lambda d: jnp.where(d > 0, jax.lax.rsqrt(d), 0), self.diagonal)
+        xp, scale = namespace(b), jax.tree.map(rsqrt, self.diagonal)
         transpose = transposed and not self.symmetric
 
         def scaled(x: PyTree) -> PyTree:
@@ -39,7 +44,7 @@ class Krylov(Inverse):
         # Entries near 1 keep the squares within range, whatever the units.
         b = _times(scale, b)
         size = vectors.largest(b)
-        b = jax.tree.map(lambda v: v / jnp.where(size > 0, size, 1), b)
+        b = jax.tree.map(lambda v: v / xp.where(size > 0, size, 1), b)
         goal = self.tolerance * vectors.norm(b)
 
         def good(x: PyTree, residual: PyTree) -> jax.Array:
@@ -48,12 +53,33 @@ class Krylov(Inverse):
 
         def refine(state: PyTree) -> PyTree:
             count, x, residual, _ = state
-            method = cg if self.symmetric else bicgstab
-            step = method(scaled, residual, tol=0.0, atol=goal, maxiter=_MOST_ITERATIONS)[0]
+            step = _iterated("cg" if self.symmetric else "bicgstab", scaled, residual, goal)
             x = jax.tree.map(operator.add, x, step)
             residual = jax.tree.map(operator.sub, b, scaled(x))
             return count + 1, x, residual, good(x, residual)
 
-        start = 0, jax.tree.map(jnp.zeros_like, b), b, size == 0
-        _, x, _, done = jax.lax.while_loop(lambda s: (s[0] < _MOST_RESTARTS) & ~s[3], refine, start)
-        return jax.tree.map(lambda s, v: s * v * jnp.where(done, size, jnp.nan), scale, x)
+        start = 0, jax.tree.map(xp.zeros_like, b), b, size == 0
+        _, x, _, done = while_loop(lambda s: (s[0] < _MOST_RESTARTS) & ~s[3], refine, start)
+        return jax.tree.map(lambda s, v: s * v * size * one_or_nan(done, v.dtype), scale, x)
+
+
+def _iterated(method: str, product: Callable[[PyTree], PyTree], b: PyTree, goal: Number) -> PyTree:
+    if namespace(b) is not np:
+        from jax.scipy.sparse import linalg  # slow to import
+
+        return getattr(linalg, method)(product, b, tol=0.0, atol=goal, maxiter=_MOST_ITERATIONS)[0]
+    leaves, tree = jax.tree.flatten(b)
+    right, ends = np.concatenate(leaves), np.cumsum([0, *map(len, leaves)])
+    if not np.isfinite(right).all():
+        return b
+
+    def unflattened(x: np.ndarray) -> PyTree:
+        return tree.unflatten(x[start:end] for start, end in pairwise(ends))
+
+    operator = scipy.sparse.linalg.LinearOperator(
+        (len(right),) * 2,
+        lambda x: np.concatenate(jax.tree.leaves(product(unflattened(x)))),
+        dtype=right.dtype,
+    )
+    solve = getattr(scipy.sparse.linalg, method)
+    return unflattened(solve(operator, right, rtol=0.0, atol=goal, maxiter=_MOST_ITERATIONS)[0])

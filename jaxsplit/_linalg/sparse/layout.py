@@ -16,6 +16,7 @@ import scipy.sparse
 
 from . import packing
 from .blocks import BlockPattern
+from .compressed import CompressedPattern
 from .ordering import candidate_orders
 from .pattern import Exchange, Pattern, Structure
 from .windows import WindowPattern
@@ -116,6 +117,17 @@ class Layout:
         self.pattern = WindowPattern(
             structure, windows, overflow[0].ravel(), overflow[1].ravel(), send
         )
+
+    @cached_property
+    def compressed(self) -> CompressedPattern:
+        row, column = self.entries()
+        diagonal = np.full(self.size, -1)
+        diagonal[self.position] = self.slots[row == column]
+        if isinstance(self.pattern, BlockPattern):
+            return CompressedPattern(self.graph.indptr, column, self.slots, diagonal)
+        places = self.position[row].astype(np.int32), self.position[column].astype(np.int32)
+        slots = scipy.sparse.csr_array((self.slots, places), (self.size, self.size))
+        return CompressedPattern(slots.indptr, slots.indices, slots.data, diagonal)
 
     def entries(self) -> tuple[np.ndarray, np.ndarray]:
         """Row and column of every entry of the graph."""

@@ -4,13 +4,15 @@ The product is a JAX primitive for two reasons. Its transpose is again a sum of 
 automatic transposition would give slow scatters. And under `vmap` it puts the batch axis last.
 """
 
+import operator
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cached_property, partial, reduce
 from itertools import chain, starmap
+from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
+import scipy.sparse
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jax.tree_util import PyTreeDef
@@ -18,16 +20,18 @@ from jaxtyping import PyTree
 
 from ..._jaxtools.barrier import apart
 from ..._jaxtools.batching import one_by_one, to_last
+from ..._jaxtools.tree import Tree
 from ..._types import Number
+from .compressed import CompressedPattern
 from .pattern import Pattern
 
 
-class Matrix(eqx.Module):
+class Matrix(Tree):
     """Values on a `Pattern`. `transposed` is `None` for a symmetric matrix."""
 
-    pattern: Pattern
-    values: jax.Array
-    transposed: jax.Array | None = None
+    pattern: Any  # a `CompressedPattern` in the SciPy engine
+    values: Any
+    transposed: Any = None
 
     def diagonal(self) -> jax.Array:
         return self.pattern.diagonal(self.values)
@@ -47,6 +51,10 @@ class Matrix(eqx.Module):
     def __matmul__(self, x: jax.Array) -> jax.Array:
         return sum_of_products([(self, x)])
 
+    @cached_property
+    def in_scipy(self) -> scipy.sparse.csr_array:
+        return self.pattern.to_scipy(self.values)
+
     @property
     def _mirrored(self) -> jax.Array:
         return self.values if self.transposed is None else self.transposed
@@ -55,6 +63,8 @@ class Matrix(eqx.Module):
 def sum_of_products(terms: Sequence[tuple[Matrix, jax.Array]]) -> jax.Array:
     """Σ matrix @ x in one kernel, for matrices on one pattern."""
     pattern = terms[0][0].pattern
+    if isinstance(pattern, CompressedPattern):
+        return reduce(operator.add, ((m.in_scipy @ x.T).T if x.any() else x for m, x in terms))
     triples = [(matrix.values, matrix._mirrored, x) for matrix, x in terms]
     indices, kind = jax.tree.flatten(pattern)
     return _bind(indices, triples, kind)

@@ -8,10 +8,10 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import NamedTuple, TypeAlias
 
-import equinox as eqx
 import jax
 
 from ..._jaxtools.batching import map_trailing
+from ..._jaxtools.tree import Tree, static
 from ..._types import Array, Count
 
 AXIS = "parts"
@@ -89,13 +89,13 @@ class Structure(NamedTuple):
         return self.on_each_device(function if self.strip == 1 else partial(map_trailing, function))
 
 
-class Pattern(eqx.Module):
+class Pattern(Tree):
     """The indices that all matrices of one `Layout` share.
 
     They are unsigned, which halves the instructions that XLA spends on keeping them in bounds.
     """
 
-    structure: Structure = eqx.field(static=True)
+    structure: Structure = static()
 
     @abstractmethod
     def diagonal(self, values: jax.Array) -> jax.Array: ...

@@ -1,15 +1,15 @@
 """Small rectangular operators with padded rows: interpolation, coupling and point loads."""
 
-import equinox as eqx
 import jax
 import numpy as np
 import scipy.sparse
 
 from ..._jaxtools.arrays import add_at, take
+from ..._jaxtools.tree import Tree
 from ..._types import Array
 
 
-class Stencil(eqx.Module):
+class Stencil(Tree):
     indices: Array  # (rows, width)
     weights: Array  # (rows, width)
 
@@ -23,8 +23,8 @@ class Stencil(eqx.Module):
         return cls(indices, weights)
 
     def __matmul__(self, x: jax.Array) -> jax.Array:
-        return (self.weights * take(x, self.indices)).sum(axis=1)
+        return (self.weights * take(x, self.indices)).sum(axis=-1)
 
     def add_transposed(self, x: jax.Array, y: jax.Array) -> jax.Array:
         """x + Sᵀy."""
-        return add_at(x, self.indices, self.weights * y[:, None])
+        return add_at(x, self.indices, self.weights * y[..., None])

@@ -1,0 +1,1 @@
+"""What was measured, and each kind of it as a table."""

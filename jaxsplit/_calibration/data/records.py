@@ -1,0 +1,231 @@
+"""Each kind of data as a real table (rows, channels), and how a simulation fills that table."""
+
+from collections.abc import Collection, Sequence
+from types import ModuleType
+from typing import NamedTuple, TypeAlias
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Bool, Complex, Float
+from numpy.polynomial.chebyshev import chebder
+
+from ..._running.resampling import series_at
+from ..._types import Array, Count, Number
+from .measurements import Measurements
+from .spectra import Resonances, Spectrum
+
+Data: TypeAlias = Measurements | Spectrum | Resonances
+
+# Shorter traces are fitted row by row.
+_MANY_ROWS = 4096
+
+
+class Series(NamedTuple):
+    """What each sensor measures during a run, as a Chebyshev series in each step."""
+
+    coefficients: Float[Array, "powers steps sensors"]
+    last: Count
+    dt: Number
+
+
+class Readings(eqx.Module):
+    """A row is the mean over one or two `times`, which may differ between the sensors."""
+
+    times: Float[np.ndarray, "nodes rows sensors_or_1"]
+    kinds: np.ndarray
+
+    def simulated(self, series: Series, delay: Number, xp: ModuleType) -> Array:
+        def at(t: Array) -> Array:
+            values = series_at(series.coefficients, series.last, t / series.dt, xp)
+            return xp.where((t < 0) & (self.kinds[None] > 0), 0, values)  # held until the start
+
+        return sum(at(t - delay) for t in self.times) / len(self.times)  # type: ignore[return-value]
+
+    def by_delay(self, series: Series, delay: float) -> np.ndarray:
+        slopes = chebder(series.coefficients, scl=-2 / float(series.dt))
+        places = (self.times - delay) / series.dt
+        rates = [series_at(slopes, series.last, each, np) * (each >= 0) for each in places]
+        return np.mean(rates, axis=0)
+
+
+class Responses(eqx.Module):
+    """Magnitudes; or the real parts, followed by the imaginary ones."""
+
+    s: Complex[np.ndarray, " frequencies"]
+    kinds: np.ndarray
+    magnitudes: bool = eqx.field(static=True)
+
+    def measured(self, displacement: Array, delay: Number, xp: ModuleType) -> Array:
+        s = self.s[:, None]
+        factor = xp.where(self.kinds[None] > 0, s, 1) * xp.where(self.kinds[None] > 1, s, 1)
+        response = displacement * factor * xp.exp(-1j * s.imag * delay)
+        return xp.abs(response) if self.magnitudes else response
+
+    def simulated(self, displacement: Array, delay: Number, xp: ModuleType) -> Array:
+        values = self.measured(displacement, delay, xp)
+        return values if self.magnitudes else xp.concatenate([values.real, values.imag])
+
+    def by_delay(self, displacement: np.ndarray, delay: float) -> Array:
+        rate = 0 if self.magnitudes else -1j * self.s.imag[:, None]
+        return self.simulated(rate * displacement, delay, np)
+
+
+class Blurred(Responses):
+    """Local means of the logarithm of the magnitude. Unlike sharp peaks, they guide from afar."""
+
+    kernel: Float[np.ndarray, "rows frequencies"]
+    present: Bool[np.ndarray, "frequencies sensors"]
+    centred: Bool[np.ndarray, " sensors"]  # those whose gain is unknown
+
+    def simulated(self, displacement: Array, delay: Number, xp: ModuleType) -> Array:
+        return self.of_magnitudes(self.measured(displacement, delay, xp), xp)
+
+    def by_delay(self, displacement: np.ndarray, delay: float) -> Array:
+        return np.zeros((len(self.kernel), displacement.shape[1]))
+
+    def of_magnitudes(self, magnitudes: Array, xp: ModuleType) -> Array:
+        def mean(x: Array) -> Array:
+            total = xp.where(self.present, x, 0).sum(axis=0, keepdims=True)
+            return total / xp.maximum(self.present.sum(axis=0, keepdims=True), 1)
+
+        # Noise fills the notches of the data, so all that is well below the mean counts alike.
+        level = mean(magnitudes) + 1e-150
+        logs = xp.log((magnitudes / level) ** 2 + 0.25) / 2
+        logs = xp.where(self.present, logs + xp.where(self.centred[None], 0, xp.log(level)), 0)
+        return self.kernel @ logs / (self.kernel @ self.present + 1e-100)
+
+
+class NearestModes(eqx.Module):
+    """Each row is the mode nearest to its `frequency`, unless it has an `index` of at least 0."""
+
+    frequency: Float[np.ndarray, " rows"]
+    index: np.ndarray
+    channels: int = eqx.field(static=True)
+
+    def paired(self, modes: Float[Array, "modes channels"], xp: ModuleType) -> Array:
+        nearest = xp.abs(modes[None, :, 0] - self.frequency[:, None]).argmin(axis=1)
+        return xp.where(self.index < 0, nearest, self.index)
+
+    def simulated(
+        self, modes: Float[Array, "modes channels"], delay: Number, xp: ModuleType
+    ) -> Array:
+        return modes[self.paired(modes, xp), : self.channels]
+
+    def by_delay(self, modes: np.ndarray, delay: float) -> Array:
+        return np.zeros((len(self.frequency), self.channels))
+
+
+# How a simulation fills a record's table.
+View: TypeAlias = Readings | Responses | NearestModes
+
+
+class Record(NamedTuple):
+    data: Data
+    view: View
+    values: np.ndarray  # NaN where a row does not count
+    noise: np.ndarray  # without stated levels, in proportion to the data
+    t: np.ndarray  # per row; the frequency domain comes after all times
+    names: tuple[str, ...]  # of the sensors, if a gain applies
+
+
+def records_of(data: Sequence[Data], bin_width: float = 0.0) -> list[Record]:
+    """Long traces are averaged over bins of this width, in which a simulation hardly bends."""
+    traces = [each for each in data if isinstance(each, Measurements)]
+    t_end = max((each.t[-1] for each in traces), default=np.inf)
+    levels = _levels([(each.values[each.t >= 0], each._kinds) for each in traces])
+    records = []
+    for each in data:
+        if isinstance(each, Measurements):
+            records.append(_of_traces(each, levels[each._kinds], bin_width))
+        else:
+            model, values, noise = (
+                _of_spectrum(each) if isinstance(each, Spectrum) else _of_modes(each)
+            )
+            names = getattr(each, "names", ())
+            records.append(Record(each, model, values, noise, np.full(len(values), t_end), names))
+    return records
+
+
+def blurred(record: Record, width: float, unknown_gains: Collection[str]) -> Record:
+    """Of a spectrum, over this share of each frequency."""
+    data = record.data
+    assert isinstance(data, Spectrum)
+    f = data.frequency
+    spacing = np.gradient(f)
+    widths = width * f + 2 * spacing
+    centres = np.unique(np.floor(np.cumsum(2 * spacing / widths)), return_index=True)[1]
+    kernel = np.exp(-(((f - f[centres, None]) / widths[centres, None]) ** 2) / 2) * spacing
+    present = ~np.isnan(data.values) & (f > 0)[:, None]
+    centred = np.isin(data.names, list(unknown_gains))
+    # A little more damping keeps a peak from slipping between two frequencies.
+    model = Blurred(np.pi * (spacing + 2j * f), data._kinds, True, kernel, present, centred)
+    values = model.of_magnitudes(np.nan_to_num(np.abs(data.values)), np)
+    values = np.where(kernel @ present > 0.3 * kernel.sum(axis=1, keepdims=True), values, np.nan)
+    return Record(data, model, values, np.ones(values.shape), np.full(len(values), np.inf), ())
+
+
+def all_modes(record: Record, count: int) -> Record:
+    """Of a list of resonances: one row for each mode that is computed, measured or not."""
+    ones, view = np.ones((count, 1)), NearestModes(np.ones(count), np.arange(count), 1)
+    return Record(record.data, view, ones, ones, np.full(count, np.inf), ())
+
+
+def _levels(tables: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+    """The root mean square of each kind of sensor."""
+    squares, counts = np.zeros((2, 3))
+    for values, kinds in tables:
+        np.add.at(squares, kinds, np.nansum(np.abs(values) ** 2, axis=0))
+        np.add.at(counts, kinds, (~np.isnan(values)).sum(axis=0))
+    return np.where(squares > 0, np.sqrt(squares / counts.clip(min=1)), 1)
+
+
+def _of_traces(data: Measurements, levels: np.ndarray, bin_width: float) -> Record:
+    t, values = data.t, data.values
+    noise = np.broadcast_to(levels if data.noise is None else data.noise, values.shape)
+    first = np.searchsorted(t, 0.0)
+    if len(t) > _MANY_ROWS and bin_width:
+        starts = np.flatnonzero(np.diff(np.floor(t[first:] / bin_width), prepend=-1))
+        if 2 * len(starts) <= len(t):
+            return _binned(data, t[first:], values[first:], noise[first:], starts)
+    values = np.where((t >= 0)[:, None], values, np.nan) if first else values
+    return Record(data, Readings(t[None, :, None], data._kinds), values, noise, t, data.names)
+
+
+def _binned(
+    data: Measurements, t: np.ndarray, values: np.ndarray, noise: np.ndarray, starts: np.ndarray
+) -> Record:
+    """Weighted means. Two times with the mean and the spread of a bin's give the model's mean."""
+    since = t - np.repeat(t[starts], np.diff(starts, append=len(t)))
+    sums = np.empty((4, len(starts), values.shape[1]))
+    for sensor, column in enumerate(values.T):
+        weight = np.where(np.isnan(column), 0, noise[:, sensor] ** -2.0)
+        for k, x in enumerate((1, np.nan_to_num(column), since, since**2)):
+            sums[k, :, sensor] = np.add.reduceat(weight * x, starts)
+    total = np.where(sums[0] > 0, sums[0], np.nan)
+    mean, centre, square = sums[1:] / total
+    spread = np.sqrt(np.maximum(square - centre**2, 0))
+    times = t[starts, None] + np.nan_to_num([centre - spread, centre + spread])
+    return Record(data, Readings(times, data._kinds), mean, total**-0.5, t[starts], data.names)
+
+
+def _of_spectrum(data: Spectrum) -> tuple[Responses, np.ndarray, np.ndarray]:
+    values, magnitudes = data.values, not np.iscomplexobj(data.values)
+    levels = _levels([(values, data._kinds)])[data._kinds]
+    noise = np.broadcast_to(levels if data.noise is None else data.noise, values.shape)
+    if not magnitudes:
+        values = np.where(np.isnan(values), complex(np.nan, np.nan), values)
+        values, noise = np.vstack([values.real, values.imag]), np.vstack([noise, noise])
+    return Responses(2j * np.pi * data.frequency, data._kinds, magnitudes), values, noise
+
+
+def _of_modes(data: Resonances) -> tuple[NearestModes, np.ndarray, np.ndarray]:
+    f = data.frequency
+    values, noise = [f], [f if data.noise is None else data.noise]
+    if data.damping_ratio is not None:
+        values.append(data.damping_ratio)
+        noise.append(np.ones(len(f)) if data.damping_noise is None else data.damping_noise)
+    return (
+        NearestModes(f, np.full(len(f), -1), len(values)),
+        np.column_stack(values),
+        np.column_stack(noise),
+    )

@@ -1,0 +1,1 @@
+"""How far the fitted values can be trusted."""

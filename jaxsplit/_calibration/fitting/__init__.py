@@ -1,0 +1,1 @@
+"""From the unknowns to the residuals, and the search for their minimum."""

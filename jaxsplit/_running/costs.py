@@ -1,0 +1,162 @@
+"""The one model of cost: seconds on two CPU cores, from sizes alone.
+
+`benchmarks/engines.py` holds it against the clock. Only ratios matter to its decisions, so
+they carry over to a faster machine, and they never depend on a clock or a cache.
+"""
+
+import math
+from collections.abc import Hashable
+from typing import NamedTuple
+
+import jax
+
+from .._errors import InputError, shorten
+from .._jaxtools.engines import Engine
+from .._limits import device_memory
+from .._mesh.mesh import Mesh
+from .._methods.base import Method
+from .._space.blocks import factor_bytes, factor_entries
+from .._space.discretisation import Discretisation
+from .._space.space import BYTES_PER_ENTRY
+
+ENGINES = "auto", "jax", "scipy"
+
+
+class _Rates(NamedTuple):
+    """Seconds of one engine."""
+
+    per_step: float  # whatever the size
+    per_product: float  # likewise, for each product of an iteration
+    per_entry: float  # of an element matrix, in a product
+    per_factor_entry: float  # in a solve with a real factorisation
+
+
+_RATES = {"jax": _Rates(1e-5, 1e-6, 3e-10, 6e-10), "scipy": _Rates(2.5e-4, 4e-5, 7e-10, 2e-9)}
+# The solves of a step that iterates a nonlinear source.
+_ITERATIONS = 4
+
+
+class Size(NamedTuple):
+    """Of a space that need not have been assembled."""
+
+    dim: int
+    cells: float
+    facets: float
+    degree: int
+
+    @classmethod
+    def of(cls, mesh: Mesh, degree: int, halvings: float = 0) -> "Size":
+        pieces, dim = 2.0**halvings, mesh.dim
+        cells, facets = len(mesh.cells), len(mesh.boundary_facets)
+        return cls(dim, cells * pieces**dim, facets * pieces ** (dim - 1), degree)
+
+    @property
+    def unknowns(self) -> float:
+        inside = self.cells * self.degree**self.dim / math.factorial(self.dim)
+        return 2 + inside + self.facets * self.degree ** (self.dim - 1) / max(1, 2 * self.dim - 2)
+
+    @property
+    def entries(self) -> float:
+        """Of all element matrices."""
+        return self.cells * math.comb(self.degree + self.dim, self.dim) ** 2
+
+    @property
+    def factor_entries(self) -> float:
+        return factor_entries(self.unknowns, self.dim)
+
+    def bytes(self, factorisations: int) -> float:
+        factors = factor_bytes(self.unknowns, self.dim, factorisations) if factorisations else 0
+        return BYTES_PER_ENTRY * self.entries + factors
+
+    def fits(self, method: Method) -> bool:
+        return self.bytes(0 if method.iterates else method.factorisations) < device_memory()
+
+    def assembling(self) -> float:
+        return 0.02 + 3e-7 * self.entries
+
+    def factorising(self, engine: Engine = "scipy") -> float:
+        """One real matrix, with its ordering."""
+        entries = self.factor_entries
+        seconds = 8e-8 * entries if self.dim < 3 else 4e-8 * entries + 6e-11 * entries**1.5
+        return seconds if engine == "scipy" else 1.5 * seconds
+
+
+class Work(NamedTuple):
+    """One run."""
+
+    size: Size
+    method: Method
+    steps: float
+    nonlinear: bool = False
+
+    def compiling(self) -> float:
+        slower = (1.25 if self.nonlinear else 1) * (1 if self.method.iterates else 1.3)
+        return slower * (1.3 + 0.45 * math.log2(max(self.size.unknowns / 100, 1)) ** 0.9)
+
+    def factorised(self, engine: Engine) -> float:
+        size, rates, count = self.size, _RATES[engine], self.method.factorisations
+        # Complex systems take twice the numbers, but share two cores or their indices.
+        solving = rates.per_factor_entry * size.factor_entries * (count + 1) / 2
+        return (count + 1) / 2 * size.factorising(engine) + self._stepping(engine, solving)
+
+    def iterated(self, engine: Engine) -> float:
+        if not self.method.iterates:
+            return math.inf
+        size, rates = self.size, _RATES[engine]
+        products = -math.log(self.method.tolerance) * (0.7 if size.degree == 1 else 2)
+        # Chebyshev's iteration runs in single precision, on packed rows.
+        per_entry = rates.per_entry * (0.3 if engine == "jax" and size.degree == 1 else 1)
+        return self._stepping(engine, products * (rates.per_product + per_entry * size.entries))
+
+    def seconds(self, engine: Engine) -> float:
+        """Without compiling."""
+        return min(self.factorised(engine), self.iterated(engine))
+
+    def soonest(self) -> float:
+        """On the better engine, with any compilation."""
+        return min(self.seconds("scipy"), self.compiling() + self.seconds("jax"))
+
+    def _stepping(self, engine: Engine, solving: float) -> float:
+        rates, method = _RATES[engine], self.method
+        products = 2 * len(method.source_times[0]) * rates.per_entry * self.size.entries
+        implicit = self.nonlinear and method.always_stable(nonlinear=True)
+        overhead = rates.per_step * (2 if self.nonlinear else 1)
+        return self.steps * (overhead + products + solving) * (_ITERATIONS if implicit else 1)
+
+
+def must_compile(host: Discretisation, traced: bool) -> str | None:
+    """The reason, if there is one."""
+    if traced:
+        return "under jit, grad or vmap"
+    return None if host.devices is None else "on a mesh that is split over devices"
+
+
+def choose_engine(
+    wanted: str,
+    host: Discretisation,
+    traced: bool,
+    program: Hashable,
+    work: Work,
+    compilations: float = 1,
+    repeats: float = 1,
+) -> Engine:
+    """What was `wanted`, or for "auto" the engine that should end sooner.
+
+    A space keeps account of the seconds that each `program` has lost by not being compiled, and
+    compiles it once that would have paid. `repeats` is how often it is expected to run.
+    """
+    if wanted not in ENGINES:
+        raise InputError(f'engine must be "auto", "jax" or "scipy", not {shorten(wanted)}.')
+    if (reason := must_compile(host, traced)) and wanted == "scipy":
+        raise InputError(f'engine="scipy" cannot run {reason}. Leave the engine to "auto".')
+    if reason or wanted == "jax":
+        return "jax"
+    if wanted == "scipy":
+        return "scipy"
+    if jax.default_backend() != "cpu":
+        return "jax"
+    account, key = (host.undeformed or host).cache, ("lost", program)
+    loss, lost = work.seconds("scipy") - work.seconds("jax"), account.get(key, 0.0)
+    pays = lost + repeats * loss > compilations * work.compiling()
+    account[key] = math.inf if pays else lost + loss
+    return "jax" if pays and not jax.config.jax_disable_jit else "scipy"
