@@ -69,3 +69,8 @@ def on_engine(
 
     dispatched.compiled = compiled  # type: ignore[attr-defined]
     return cast(Function, dispatched)
+
+
+def for_users(results: Any) -> Any:
+    """As JAX's arrays, whichever engine made them. `jnp.asarray` would compile a copy for each."""
+    return jax.tree.map(lambda x: x if isinstance(x, jax.Array) else jax.device_put(x), results)

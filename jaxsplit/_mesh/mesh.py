@@ -17,7 +17,6 @@ from . import shapes, topology
 from .cleanup import clean
 from .facets import Facets, chosen_interior_facets, find_groups
 from .parts import Parts, select
-from .readers import read_mesh_file
 from .refinement import halved
 from .source import Group, MeshSource
 
@@ -53,6 +52,8 @@ class Mesh:
 
         `boundary_file` is a second file with the tags of facets, as FEniCS keeps them.
         """
+        from .readers import read_mesh_file  # many modules, which built-in shapes do without
+
         source = read_mesh_file(path, boundary_file)
         try:
             return cls._from(source)

@@ -8,13 +8,12 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Inexact
 
 from .._errors import InputError, SimulationError, positive_number, warn, whole_number
 from .._jaxtools.arrays import stop_gradient
-from .._jaxtools.engines import on_engine
+from .._jaxtools.engines import for_users, on_engine
 from .._jaxtools.sharded import per_device
 from .._jaxtools.values import float_type, is_concrete, namespace
 from .._operators.binding import Inputs, bind
@@ -79,7 +78,7 @@ def natural_modes(
             f"The damping is too strong and uneven to be left out: it moves a frequency by about "
             f"{min(neglected, 1):.0%}. Call natural_modes with damped=True."
         )
-    return jax.tree.map(jnp.asarray, modes)
+    return for_users(modes)
 
 
 def modes_and_neglect(

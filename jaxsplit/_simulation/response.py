@@ -13,6 +13,7 @@ from jaxtyping import Complex, Float, PyTree
 
 from .._errors import InputError, SimulationError
 from .._jaxtools.arrays import one_or_nan
+from .._jaxtools.engines import for_users
 from .._jaxtools.sharded import per_device
 from .._jaxtools.tree import static
 from .._jaxtools.values import as_array, float_type, is_concrete
@@ -60,7 +61,7 @@ def frequency_response(
             f"There is no steady response at the frequency {frequencies[found.argmin()]:.9g}: an "
             "undamped mode is in resonance there. Add damping, or leave that frequency out."
         )
-    return jnp.asarray(response)
+    return for_users(response)
 
 
 def laplace_response(space: Space, problem: Problem, s: Array, sensors: Points) -> Array:

@@ -13,7 +13,7 @@ from .. import _limits
 from .._accuracy.features import warn_of_missed_sources
 from .._errors import InputError, positive_number, require_type
 from .._jaxtools.arrays import one_or_nan
-from .._jaxtools.engines import on_engine
+from .._jaxtools.engines import for_users, on_engine
 from .._jaxtools.sharded import per_device
 from .._jaxtools.values import as_array, float_type, is_concrete, is_tracing, namespace
 from .._linalg.options import Chebyshev, Direct
@@ -118,7 +118,7 @@ def solve(
         "ok": failed_at < 0,
     }
     with jax.debug_nans(False):  # those of a failed run are meant
-        arrays = jax.tree.map(jnp.asarray, arrays)
+        arrays = for_users(arrays)
     return Solution(
         **arrays,
         _how=Computation(plan.engine, plan.linear_solver),
