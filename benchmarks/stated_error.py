@@ -17,8 +17,8 @@ from exact_cases import FOLDER, exact_traces, worst_error
 from modes import BULK_DELTA, SURFACE_DELTA, SURFACE_KAPPA, Modes
 
 import jaxsplit as js
+from jaxsplit._accuracy.traces.chooser import Chooser
 from jaxsplit._case.case import Case
-from jaxsplit._choosing.chooser import Chooser
 from jaxsplit._experiments.exact import manufactured
 
 CN, SENSORS = js.CrankNicolson(), [[0.3, 0.1], [-0.2, -0.6]]

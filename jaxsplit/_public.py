@@ -1,8 +1,9 @@
 """All public names. Those that are not in `_core` are imported only if a program asks for one."""
 
 from . import _core
-from ._accuracy.estimate import estimate_error
-from ._accuracy.recommend import recommend
+from ._accuracy.steady import accurate_modes, accurate_response
+from ._accuracy.traces.estimate import estimate_error
+from ._accuracy.traces.recommend import recommend
 from ._calibration.calibrate import calibrate
 from ._calibration.data.measurements import Measurements
 from ._calibration.data.spectra import Resonances, Spectrum
@@ -22,6 +23,8 @@ __all__ = [
     "Smoothness",
     "Spectrum",
     "TotalVariation",
+    "accurate_modes",
+    "accurate_response",
     "calibrate",
     "estimate_error",
     "frequency_response",

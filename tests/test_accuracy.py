@@ -13,7 +13,7 @@ from support import DATA, ROBUST, ROOT, assert_close, bessel_mode, disk, model_p
 from test_methods import SEMILINEAR
 
 import jaxsplit as js
-from jaxsplit._accuracy.obstacles import polygon_drift
+from jaxsplit._accuracy.singularities import polygon_drift
 from jaxsplit._output.results import Results
 
 CASES = DATA / "cases"

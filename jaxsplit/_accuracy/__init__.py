@@ -1,1 +1,1 @@
-"""The true error of a run, and the settings that meet a tolerance."""
+"""How wrong a result is, and the space and the step that meet a tolerance."""

@@ -12,16 +12,15 @@ import numpy as np
 from .._errors import InputError, SimulationError, shorten, warn, whole_number
 from .._linalg.options import Chebyshev, Direct
 from .._methods.base import Method
+from .._methods.candidates import FALLBACKS
 from .._methods.splitting import PAPER
 from .._problem.problem import Problem
 from .._running.progress import status_line
-from .._running.stability import FALLBACKS
 from .._space.space import Space, device_grid
 from .._types import Bounds
 from .data.measurements import Measurements
 from .data.records import Data, records_of
-from .errors.bias import Bias
-from .errors.refinement import REFINABLE, FitSetting, refined
+from .errors.bias import REFINABLE, Bias
 from .errors.uncertainty import Uncertainty, residual_doubts
 from .fit import Fit, Iteration
 from .fitting.gauss_newton import is_minimum
@@ -57,6 +56,7 @@ def calibrate(
     refine: bool | Collection[str] = False,
     progress: bool | None = None,
     engine: Literal["auto", "jax", "scipy"] = "auto",
+    exact_polygon: bool = False,
 ) -> Fit:
     """Fit unknowns of a problem to measurements. Ctrl-C returns the best fit so far.
 
@@ -78,11 +78,12 @@ def calibrate(
         starts: At most this many starts are tried, while the fit is poor.
         devices: Several of `jax.devices()`, to spread the experiments over.
         deform: A map `(x, args)` of the space's nodes, through which `args` change the shape.
-        bias: Estimate `Fit.bias`, by a run of one more degree.
+        bias: Estimate `Fit.bias`, by a run on a better space.
         refine: Refine and fit again until each bias is below its standard error. It may list
             what is allowed to change: `"degree"`, `"mesh"` and `"dt"`.
         progress: Show progress. By default, in a terminal or notebook.
         engine: As for `solve`. More than 32 numbers, and optax's optimisers, are always compiled.
+        exact_polygon: As for `estimate_error`.
     """
     iterations = whole_number("max_iterations", max_iterations, 1)
     starts = whole_number("starts", starts, 1, 10_000)
@@ -96,24 +97,21 @@ def calibrate(
     computing = Computing(PAPER, dt, linear_solver, device_grid(devices), deform, engine)
     with status_line(progress) as show:
         fitting = _Fitting(show, optimizer, iterations, starts)
-        setting = FitSetting(space, problem, method, dt)
         for _ in range(_MOST_FITS):
             began = time.monotonic()
-            model = partial(Model, setting.space, setting.problem, data, unknowns, regularization)
-            search = fitting.search(model, computing._replace(dt=setting.dt), setting.method)
+            model = partial(Model, space, problem, data, unknowns, regularization)
+            search = fitting.search(model, computing._replace(dt=dt), method)
             show("Estimating the errors")
-            seconds = (
-                (time.monotonic() - began) * (10 if allowed else 1) if bias or allowed else None
-            )
-            fit, shifts = _summary(search, fitting.history, fitting.interrupted, seconds)
-            if shifts is None or not (
-                better := refined(setting, search.objective, shifts, allowed)
-            ):
+            seconds = (time.monotonic() - began) * (10 if allowed else 1)
+            estimate = partial(Bias, seconds=seconds, exact_polygon=exact_polygon)
+            fit, shifts = _summary(search, fitting, estimate if bias or allowed else None)
+            single = isinstance(problem, Problem)
+            starts_from: Any = (problem,) if single else tuple(problem)  # type: ignore[arg-type]
+            if not (better := allowed and shifts and shifts.refined(starts_from, method, allowed)):
                 break
-            setting = better
-            show(
-                f"Refining to {setting.space}" + (f", dt = {setting.dt:.4g}" if setting.dt else "")
-            )
+            (space, problems), method, dt = better
+            problem = problems[0] if single else problems
+            show(f"Refining to {space}" + (f", dt = {dt:.4g}" if dt else ""))
     for message in fit.warnings:
         warn(message)
     return fit
@@ -164,9 +162,9 @@ class _Fitting:
 
 
 def _summary(
-    search: Search, history: list[Iteration], interrupted: bool, seconds: float | None
+    search: Search, fitting: _Fitting, estimate_bias: Callable[..., Bias] | None
 ) -> tuple[Fit, Bias | None]:
-    """Without `seconds` for it, the bias is not estimated."""
+    history, interrupted = fitting.history, fitting.interrupted
     objective, point, converged = search.objective, search.best, search.converged
     model, unknowns, predictor = objective.model, objective.unknowns, objective.predictor
     if point is None and not predictor.steps:
@@ -189,8 +187,8 @@ def _summary(
     if objective.few or not interrupted:
         uncertainty = Uncertainty(objective, point)
         stderr, correlation = uncertainty.stderr, uncertainty.correlation
-        if converged and seconds is not None:
-            bias = Bias(objective, point, uncertainty, seconds)
+        if converged and estimate_bias is not None:
+            bias = estimate_bias(objective, point, uncertainty)
             shifts = bias.total
         doubts += [*uncertainty.doubts(), *(bias.doubts() if bias else ())]
         doubts += uncertainty.instrument_doubts(shifts) if converged else ()

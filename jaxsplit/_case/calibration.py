@@ -1,33 +1,38 @@
 """The [calibrate] table, turned into the arguments of `calibrate`."""
 
 import re
-from functools import partial
+from contextlib import suppress
 from itertools import compress
 from typing import Any, NamedTuple
 
-from .._accuracy.steady import converged, response_error
-from .._accuracy.variants import Variant, finer_for_all
+import numpy as np
+
+from .._accuracy.ladder import Ladder
+from .._accuracy.setup import Rung, Setup
+from .._accuracy.steady import Response
+from .._accuracy.tolerance import LONGEST, Search
+from .._accuracy.traces.observation import Observation
+from .._accuracy.traces.quantity import TraceQuantity
 from .._calibration.data.measurements import Measurements
 from .._calibration.data.records import Data
 from .._calibration.data.spectra import Resonances, Spectrum
-from .._calibration.errors.refinement import REFINABLE, FitSetting
+from .._calibration.errors.bias import REFINABLE, Refined
 from .._calibration.fitting.entries import COEFFICIENTS
 from .._calibration.fitting.regularization import Regularization, Smoothness, TotalVariation
 from .._calibration.fitting.unknowns import Unknowns
+from .._errors import InputError
 from .._methods.splitting import PAPER
 from .._problem.problem import Problem
-from .._simulation.response import frequency_response
-from .._space.space import Space
 from .case import Case
 from .schema import DataKeys, ExperimentTable
-from .stepping import choose, chooser_of, recommended
+from .stepping import choose, chooser_of, free_to_change, recommended
 
 _KINDS = {"smoothness": Smoothness, "total-variation": TotalVariation}
 
 
 # The step's error should stay below what good measurements can show.
 _ACCURACY = 2e-3
-_FIRST_RESPONSE = 0.02
+_FIRST_RESPONSE = 0.05
 _SOURCES = "data", "spectrum", "resonances"
 
 
@@ -87,53 +92,47 @@ def read_calibration(case: Case) -> Calibration:
     )
 
 
-def first_setting(case: Case, task: Calibration) -> tuple[FitSetting, list[str]]:
+def first_setting(case: Case, task: Calibration) -> tuple[Refined, list[str]]:
     """Where the fit starts, and why. A tolerance is met for the starting values."""
-    space, problems, reasons = case.undeformed_space, task.problems, list[str]()
+    base, accuracy = Setup(case.undeformed_space, tuple(task.problems)), case.tables.accuracy
     pairs = zip(task.problems, task.data, strict=True)
     timed = [(problem, float(d.t[-1])) for problem, d in pairs if isinstance(d, Measurements)]
-    t_end = max((end for _, end in timed), default=0.0)
-    if timed and case.tables.accuracy.tolerance is not None:
+    if not timed:
+        return Refined(_for_spectra(case, task, base), None, None), []
+    t_end = max(end for _, end in timed)
+    if accuracy.tolerance is not None:
         found = recommended(case, timed[0][0], t_end)
-        finest = _on_finer(case, task, found.space.degree, found.refinements)
-        setting = FitSetting(*finest, found.method, found.dt)
-        reasons.append(f"Starting on {setting.space}, with {found.method}.")
-    elif timed:
-        choosers = (chooser_of(case, case.space, problem, t_end) for problem, _ in timed)
-        method, dt, reasons = min(
-            (choose(case, c, _ACCURACY) for c in choosers), key=lambda c: c.dt
+        rung = Rung(
+            found.space.degree, *(() if task.fields else (found.refinements, found.gradings))
         )
-        setting = FitSetting(
-            space, problems, case.method or (None if method == PAPER else method), dt
+        traces = TraceQuantity(Observation(base.space, timed[0][0], t_end, case.save, float))
+        ladder = Ladder(
+            base, traces, LONGEST, accuracy.exact_polygon, case.tables.mesh.surface_degree
         )
+        setting = Refined(ladder.setup(rung, np.inf, final=True), found.method, found.dt)
+        reasons = [f"Starting on {setting.setup.space}, with {found.method}."]
     else:
-        return FitSetting(*_for_spectra(case, task), None, None), reasons
+        choosers = (chooser_of(case, case.space, problem, t_end) for problem, _ in timed)
+        choices = (choose(case, chooser, _ACCURACY) for chooser in choosers)
+        method, dt, reasons = min(choices, key=lambda choice: choice[1])
+        setting = Refined(base, case.method or (None if method == PAPER else method), dt)
     return setting, [*reasons, f"Fitting up to t = {t_end:.6g} with dt = {setting.dt:.6g}."]
 
 
-def _on_finer(
-    case: Case, task: Calibration, degree: int, halvings: int
-) -> tuple[Space, list[Problem]]:
-    options = degree, 0 if task.fields else halvings, case.tables.mesh.surface_degree
-    return finer_for_all(case.undeformed_space, task.problems, *options)
-
-
-def _for_spectra(case: Case, task: Calibration) -> tuple[Space, list[Problem]]:
+def _for_spectra(case: Case, task: Calibration, base: Setup) -> Setup:
     """A search on a space that misplaces the peaks is long, and leads nowhere."""
-    pairs = zip(task.problems, task.data, strict=True)
-    spectra = [(problem, data) for problem, data in pairs if isinstance(data, Spectrum)]
+    spectra = [index for index, data in enumerate(task.data) if isinstance(data, Spectrum)]
     if not (spectra and refinable(case)) or case.tables.mesh.map is not None:
-        return case.undeformed_space, task.problems
-    problem, data = spectra[0]
-    with case.document.at("accuracy"):
-        found = converged(
-            Variant(case.space, problem),
-            partial(frequency_response, frequencies=data.frequency, sensors=data.positions),
-            response_error,
-            case.tables.accuracy.tolerance or _FIRST_RESPONSE,
-            "degree" not in refinable(case),
-        )
-    return _on_finer(case, task, found.variant.space.degree, found.halvings)
+        return base
+    data: Any = task.data[spectra[0]]
+    accuracy, driven = case.tables.accuracy, base._replace(problems=(base.problems[spectra[0]],))
+    ladder = Ladder(driven, Response(data.frequency, data.positions), exact=accuracy.exact_polygon)
+    free = [what for what in free_to_change(case) if what != "mesh" or not task.fields]
+    with case.document.at("accuracy"), suppress(*() if accuracy.tolerance else [InputError]):
+        rung = Search(ladder, accuracy.tolerance or _FIRST_RESPONSE, free, LONGEST).best().rung
+        ladder.base = base
+        return ladder.setup(rung, 1.0, final=True)
+    return base
 
 
 def refinable(case: Case) -> list[str]:

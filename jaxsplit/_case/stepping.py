@@ -1,23 +1,20 @@
 """A case's method and step: handed to the library's chooser, and worded as keys."""
 
 import dataclasses
-import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from .._accuracy.estimate import ErrorEstimate
-from .._accuracy.features import Feature
-from .._accuracy.recommend import recommend
-from .._accuracy.search import Recommendation, recommended_variant
-from .._accuracy.steady import Converged, converged
-from .._accuracy.study import Study
-from .._accuracy.variants import Variant
-from .._choosing.chooser import Choice, Chooser, UnstableMethod
-from .._choosing.observation import Observation
+from .._accuracy.quantity import Quantity
+from .._accuracy.setup import Rung
+from .._accuracy.steady import Estimated, estimated
+from .._accuracy.traces.chooser import Chooser, UnstableMethod
+from .._accuracy.traces.observation import Observation
+from .._accuracy.traces.recommend import Recommendation, recommend, recommended_again
 from .._methods import by_name
 from .._methods.base import Method
 from .._problem.problem import Problem
 from .._running.plan import Plan
+from .._space.detail import Feature
 from .._space.space import Space, discretize
 from .case import Case
 from .document import ARGUMENT_KEYS
@@ -44,6 +41,7 @@ class Setting(NamedTuple):
     plan: Plan
     reasons: list[str]
     refinements: int = 0
+    gradings: int = 0
     verified: ErrorEstimate | None = None
 
 
@@ -60,7 +58,9 @@ def settle(case: Case) -> Setting:
 
     found = recommended(case, case.problem, case.t_end)
     chooser = chooser_of(case, found.space, found.problem, case.t_end)
-    halved = f" on the mesh refined {found.refinements} time(s)" * bool(found.refinements)
+    halved = f" on the mesh refined {found.refinements} time(s)" * (found.refinements > 0)
+    halved += " on a coarser mesh" * (found.refinements < 0)
+    halved += ", graded towards its corners and the like" * bool(found.gradings)
     reason = (
         f"For a tolerance of {tolerance:g}: degree {found.space.degree}{halved}, and "
         f"{found.method}."
@@ -73,6 +73,7 @@ def settle(case: Case) -> Setting:
         plan,
         [reason],
         found.refinements,
+        found.gradings,
         found.error,
     )
 
@@ -103,9 +104,10 @@ def settle_again(case: Case, record: dict[str, Any]) -> Setting:
     space, problem, keys = case.space, case.problem, dict(record["method"])
     if (tolerance := case.tables.accuracy.tolerance) is not None:
         space = discretize(case.body, space.degree, **case.boundary)
-        study = Study(space, problem, Observation(space, problem, case.t_end, case.save, float))
-        chosen = record["degree"], record["refinements"], tolerance, case.tables.mesh.surface_degree
-        space, problem = recommended_variant(study, *chosen)
+        observation = Observation(space, problem, case.t_end, case.save, float)
+        rung = Rung(record["degree"], record["refinements"], record.get("gradings", 0))
+        given = case.tables.accuracy.exact_polygon, case.tables.mesh.surface_degree
+        space, (problem,) = recommended_again(observation, rung, tolerance, *given)
     elif record.get("integrated"):
         space = space.resolving(problem, case.t_end)
     chooser = chooser_of(case, space, problem, case.t_end)
@@ -125,7 +127,7 @@ def chooser_of(case: Case, space: Space, problem: Problem, t_end: float) -> Choo
     return Chooser(space, problem, t_end, case.method, case.save, case.options)
 
 
-def choose(case: Case, chooser: Chooser, accuracy: float = 5e-3) -> Choice:
+def choose(case: Case, chooser: Chooser, accuracy: float = 5e-3) -> tuple[Method, float, list[str]]:
     """The library's choice, with its refusals in the file's terms."""
     dt = _given_step(case)
     with case.document.at("time"):
@@ -137,16 +139,16 @@ def choose(case: Case, chooser: Chooser, accuracy: float = 5e-3) -> Choice:
             raise case.document.error("method" if dt is None else "time.dt", message) from None
 
 
-def steady(
-    case: Case, compute: Callable[[Space, Problem], Any], error: Callable[..., float]
-) -> Converged:
+def free_to_change(case: Case) -> list[str]:
+    """Of the space, what the case leaves open."""
+    return ["mesh"] if "degree" in case.tables.mesh.model_fields_set else ["degree", "mesh"]
+
+
+def steady(case: Case, quantity: Quantity[Any]) -> Estimated[Any]:
     """A result in the frequency domain, with its error. A tolerance refines what is left open."""
-    accuracy, fixed = case.tables.accuracy, "degree" in case.tables.mesh.model_fields_set
-    space = case.space
+    accuracy, space, problem = case.tables.accuracy, case.space, case.steady_problem
     if accuracy.tolerance is not None and case.tables.mesh.map is not None:
         space = discretize(case.body, space.degree, **case.boundary)
-    base = Variant(space, case.steady_problem)
-    if not accuracy.estimate and accuracy.tolerance is None:
-        return Converged(base, compute(*base), math.nan)
+    options = free_to_change(case), accuracy.seconds, accuracy.exact_polygon, accuracy.estimate
     with case.document.at("accuracy.tolerance" if accuracy.tolerance else ""):
-        return converged(base, compute, error, accuracy.tolerance, fixed)
+        return estimated(quantity, space, problem, accuracy.tolerance, *options)

@@ -32,8 +32,8 @@ def calibrate(path: Path, out: Path | None, overwrite: bool) -> None:
     with case.document.at(), warnings.catch_warnings():
         warnings.simplefilter("ignore", JaxsplitWarning)  # the fit lists them itself
         fit = library.calibrate(
-            setting.space,
-            setting.problem,
+            setting.setup.space,
+            setting.setup.problems,
             task.data,
             task.unknowns,
             setting.dt,
@@ -46,6 +46,7 @@ def calibrate(path: Path, out: Path | None, overwrite: bool) -> None:
             bias=case.tables.accuracy.estimate,
             refine=refinable(case),
             progress=True,
+            exact_polygon=case.tables.accuracy.exact_polygon,
             engine=case.tables.solver.engine,
         )
     say(str(fit))

@@ -6,21 +6,21 @@ from pathlib import Path
 
 import numpy as np
 
+from .._accuracy.dispersion import Dispersion
 from .._accuracy.estimate import percent
-from .._accuracy.features import survey
-from .._accuracy.study import Study
+from .._accuracy.traces.frequencies import Content
+from .._accuracy.traces.observation import Observation
+from .._accuracy.traces.unresolved import survey
 from .._case.case import Case
 from .._case.document import CaseError
 from .._case.stepping import chooser_of, in_case_terms, settle
-from .._choosing.content import Content
-from .._choosing.observation import Observation
 from .._limits import device_memory, format_bytes
 from .._mesh import topology
 from .._mesh.mesh import Mesh
 from .._mesh.readers import extension, is_mesh_extension
+from .._methods.candidates import FALLBACKS
 from .._running.costs import Size
 from .._running.progress import status_line
-from .._running.stability import FALLBACKS
 from .._space.blocks import factor_bytes
 from .._space.space import BYTES_PER_ENTRY, space_bytes
 from .._tables.channels import FREQUENCY
@@ -136,14 +136,17 @@ def _resolution_rows(case: Case, observation: Observation) -> Rows:
         name, _, text = in_case_terms(feature).partition(" ")
         resolved = f"resolved: the elements are off by {percent(feature.missed)} of it"
         yield name, text if feature.doubtful else resolved
-    study = Study(space, case.problem, observation)
+    dispersion = Dispersion(observation.inputs, None)
     waves = {"the sources' waves": activity.omega}
     if not activity.starts_at_rest:
         waves["the initial values' waves"] = observation.initial_omega
     for name, omega in waves.items():
-        if omega and (crossing := study.dispersion.crossing(1)):
+        if omega and (crossing := dispersion.crossing(1)):
             nodes = 2 * math.pi * space.degree / (omega * crossing)
-            error = study.dispersion.error(Content.guessed(observation, omega), space.degree)
+            content = Content.guessed(observation, omega)
+            error = max(
+                content.error(*d) for d in dispersion.distortions(content.omega, space.degree, 0)
+            )
             yield (
                 name,
                 (

@@ -52,6 +52,9 @@ def _parser() -> argparse.ArgumentParser:
     add("calibrate", "fit a case's unknowns to measurements", "CASE-fit")
     modes = add("modes", "find the lowest natural frequencies and mode shapes", "CASE-modes")[0]
     modes.add_argument("--count", type=int, default=6, help="how many; by default 6")
+    modes.add_argument(
+        "--above", type=float, default=0.0, metavar="FREQUENCY", help="leave out lower modes"
+    )
     add("response", "find the steady response to harmonic point forces", "CASE-response")
     inspect = add("inspect", "describe a mesh, a data file or a case", None)[0]
     inspect.add_argument("path", type=Path, metavar="FILE")

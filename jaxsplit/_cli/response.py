@@ -6,7 +6,7 @@ import numpy as np
 
 from .. import __version__
 from .._accuracy.estimate import DOUBTFUL, percent
-from .._accuracy.steady import response_error
+from .._accuracy.steady import Response
 from .._case.case import Case
 from .._case.stepping import steady
 from .._errors import warn
@@ -16,10 +16,7 @@ from .._output.files import Folder, replacing, write_json
 from .._output.series import Series
 from .._pictures.bode import bode
 from .._pictures.style import save
-from .._problem.problem import Problem
 from .._running.progress import status_line
-from .._simulation.response import frequency_response
-from .._space.space import Space
 from .terminal import say
 
 # By default the frequencies reach this many wavelengths across the body.
@@ -36,13 +33,10 @@ def response(path: Path, out: Path | None, overwrite: bool) -> None:
         raise case.document.error("output.sensors", "give the places where the response is wanted.")
     f, kinds = _frequencies(case), np.array(list(case.sensor_kinds.values()))
 
-    def compute(space: Space, problem: Problem) -> np.ndarray:
-        found = frequency_response(space, problem, f, list(case.sensors.values()))
-        return np.asarray(found) * (2j * np.pi * f[:, None]) ** kinds
-
     with status_line(None) as show:
         show("Solving for each frequency")
-        (space, _), values, error, _ = steady(case, compute, response_error)
+        result = steady(case, Response(f, list(case.sensors.values()), kinds))
+    space, values, error = result.space, np.asarray(result.value), result.error.total
     folder.clear()
     with replacing(folder.path / "response.csv") as temporary:
         names = [f"{name} {part}" for name in case.sensors for part in ("real", "imag")]
@@ -50,7 +44,10 @@ def response(path: Path, out: Path | None, overwrite: bool) -> None:
             f, np.ascontiguousarray(values).view(float)
         )
     record = {"jaxsplit": __version__, "case": path.name, "degree": space.degree, "error": error}
-    write_json(folder.path / "response.json", record | {"sensors": case.sensors})
+    write_json(
+        folder.path / "response.json",
+        record | {"error_basis": result.error.basis, "sensors": case.sensors},
+    )
     verdict = f"Estimated error: {percent(error)}"
     with replacing(folder.path / "response.png") as temporary:
         figure = bode(
@@ -58,7 +55,8 @@ def response(path: Path, out: Path | None, overwrite: bool) -> None:
         )
         figure.suptitle(verdict, color="k" if error <= DOUBTFUL else "C3")
         save(figure, temporary)
-    say(f"{len(f)} frequencies from {f[0]:.6g} to {f[-1]:.6g}, on {space}. {verdict}.")
+    say(f"{len(f)} frequencies from {f[0]:.6g} to {f[-1]:.6g}, on {space}.")
+    say(f"Estimated error: {result.error.in_words}.")
     if error > DOUBTFUL and case.tables.accuracy.tolerance is None:
         warn(
             f"The response is off by about {percent(error)}. "

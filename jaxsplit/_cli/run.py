@@ -12,8 +12,10 @@ from pathlib import Path
 from typing import Any
 
 from .. import __version__, _limits
-from .._accuracy.estimate import DOUBTFUL, ErrorEstimate, Estimator, percent
-from .._accuracy.features import Feature, survey
+from .._accuracy.estimate import DOUBTFUL, ErrorEstimate, percent
+from .._accuracy.traces.estimate import Estimator
+from .._accuracy.traces.observation import Traces
+from .._accuracy.traces.unresolved import survey
 from .._case.case import Case
 from .._case.stepping import (
     Setting,
@@ -22,7 +24,6 @@ from .._case.stepping import (
     settle,
     settle_again,
 )
-from .._choosing.observation import Traces
 from .._errors import InputError, SimulationError, warn
 from .._mesh.simplex import HIGHEST_EQUISPACED
 from .._output.checkpoint import Checkpoint
@@ -31,6 +32,7 @@ from .._output.results import CHECKPOINT, PATTERNS, SUMMARY, Results, sensor_row
 from .._running.plan import Plan
 from .._running.progress import progress_bar, status_line
 from .._running.run import FRAMES, Run
+from .._space.detail import Feature
 from .terminal import say
 
 # Between two looks at the clock and at Ctrl-C.
@@ -85,7 +87,7 @@ def run(path: Path, out: Path | None, overwrite: bool, resume: bool) -> None:
     verdict = f"Estimated error: {estimate}"
     results.write_pictures(stepping.snapshot(), verdict, not estimate.total <= DOUBTFUL)
     results.write_summary(stepping.step, "complete")
-    say(verdict + ("." if math.isnan(estimate.total) else f"; {estimate.basis}."))
+    say(f"Estimated error: {estimate.in_words}.")
     if estimate.total > DOUBTFUL and case.tables.accuracy.tolerance is None:
         table = "under [accuracy]" if "accuracy" in case.tables.model_fields_set else "to the case"
         warn(
@@ -112,6 +114,7 @@ def _record(case: Case, setting: Setting) -> dict[str, Any]:
         "sample_rate": case.tables.output.sample_rate or _smooth_rate(plan),
         "degree": space.degree,
         "refinements": setting.refinements,
+        "gradings": setting.gradings,
         "integrated": list(space._host.fine_rules),
         "unknowns": {"bulk": len(space.points), "surface": len(space.surface_points)},
         "sensors": case.sensors,
@@ -137,9 +140,8 @@ def _estimating(case: Case, setting: Setting) -> Iterator[Callable[..., ErrorEst
     if accuracy.tolerance is not None or not accuracy.estimate:
         yield lambda *_: None
         return
-    space, problem, observation, plan, *_ = setting
     estimator = Estimator(
-        space, problem, observation, plan, accuracy.seconds, accuracy.exact_polygon
+        setting.observation, setting.plan, accuracy.seconds, accuracy.exact_polygon
     )
 
     def judge(traces: Traces | None, features: list[Feature]) -> ErrorEstimate:
@@ -153,7 +155,7 @@ def _estimating(case: Case, setting: Setting) -> Iterator[Callable[..., ErrorEst
         try:
             yield judge
         finally:
-            estimator.study.stop.set()
+            estimator.quantity.stop.set()
 
 
 def _smooth_rate(plan: Plan) -> float | None:

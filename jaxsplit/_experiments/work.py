@@ -12,13 +12,13 @@ from matplotlib.ticker import LogLocator
 from .._errors import SimulationError
 from .._methods import by_name
 from .._methods.base import Method
+from .._methods.candidates import FALLBACKS
 from .._methods.gauss import Gauss
 from .._pictures.style import new_figure
 from .._problem.problem import Problem
 from .._running.grid import TimeGrid
 from .._running.planning import Options, make_plan
 from .._running.run import Run
-from .._running.stability import FALLBACKS
 from .._space.space import Space
 from .error_table import PROBLEM
 from .norms import DiscreteNorm

@@ -240,15 +240,17 @@ def evaluate(
     result: tuple[int, ...] = (),
 ) -> Array:
     """A user's function of x at points (..., dim); in NumPy unless it closes over traced values."""
+    finest = jax.dtypes.canonicalize_dtype(float)  # since positions need more digits than values
     try:
-        traced = trace(name, function, "(x)", [points.shape[-1:]], dtype, result)
+        traced = trace(name, function, "(x)", [points.shape[-1:]], finest, result)
     except _NotTraceable:
         if not is_concrete(points):
             raise
         return _one_by_one(name, function, points, result).astype(dtype)
     if not is_concrete((traced, points)):
-        return at_points(traced, points.astype(dtype))
-    return traced.in_numpy(points)
+        return at_points(traced, points.astype(finest)).astype(dtype)
+    with np.errstate(over="ignore"):
+        return traced.in_numpy(points).astype(dtype, copy=False)
 
 
 @per_device

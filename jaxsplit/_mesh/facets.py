@@ -1,24 +1,14 @@
 """Facets on the boundary and inside the body."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from .._errors import InputError
 from . import topology
 from .parts import select
+from .simplices import Simplices
 from .source import Group
-
-if TYPE_CHECKING:
-    from .mesh import Mesh
-
-
-class Facets(NamedTuple):
-    """The boundary's facets, followed by those of the interfaces."""
-
-    corners: np.ndarray  # (facets, dim)
-    cell: np.ndarray  # one that has the facet
-    corner: np.ndarray  # that of the cell which the facet leaves out
 
 
 def find_groups(groups: list[Group], known: np.ndarray) -> list[np.ndarray]:
@@ -29,7 +19,7 @@ def find_groups(groups: list[Group], known: np.ndarray) -> list[np.ndarray]:
     return np.split(found, np.cumsum([len(group.members) for group in groups])[:-1])
 
 
-def chosen_interior_facets(mesh: "Mesh", name: object, part: Any) -> np.ndarray:
+def chosen_interior_facets(mesh: Simplices, name: object, part: Any) -> np.ndarray:
     """The corners (facets, dim) of those that a predicate selects, or that are listed."""
     faces = np.sort(topology.faces(mesh.cells).reshape(-1, mesh.dim), axis=1)
     _, first, counts = np.unique(topology.label_rows(faces), return_index=True, return_counts=True)
@@ -46,7 +36,7 @@ def chosen_interior_facets(mesh: "Mesh", name: object, part: Any) -> np.ndarray:
     return listed
 
 
-def round_facets(mesh: "Mesh") -> np.ndarray:
+def round_facets(mesh: Simplices) -> np.ndarray:
     """On a built-in round shape: the boundary, and the interfaces that follow one of its shells."""
     outer = len(mesh.boundary_facets)
     found = [np.arange(outer)]

@@ -1,9 +1,6 @@
 """Where nodes lie on the best-known geometry, and how the boundary bends."""
 
-from __future__ import annotations
-
 from itertools import combinations
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -15,15 +12,13 @@ from .simplex import (
     lattice,
     node_coordinates,
 )
-
-if TYPE_CHECKING:  # a mesh uses this module to refine itself
-    from .mesh import Mesh
+from .simplices import Simplices
 
 # Neighbouring facets that meet at a sharper angle form a corner, not a sampled curve.
 _SMOOTH_ANGLE = np.radians(62)
 
 
-def facet_points(mesh: Mesh, facets: np.ndarray, barycentric: np.ndarray) -> np.ndarray:
+def facet_points(mesh: Simplices, facets: np.ndarray, barycentric: np.ndarray) -> np.ndarray:
     """Points (facets, m, dim) on the true boundary, for barycentric coordinates (m, dim)."""
     corners = mesh.points[mesh._facets.corners[facets]]
     if mesh._curved_nodes is not None:
@@ -37,7 +32,7 @@ def facet_points(mesh: Mesh, facets: np.ndarray, barycentric: np.ndarray) -> np.
     return points
 
 
-def lagrange_points(mesh: Mesh, nodes: np.ndarray, degree: int) -> np.ndarray:
+def lagrange_points(mesh: Simplices, nodes: np.ndarray, degree: int) -> np.ndarray:
     """Coordinates (n, dim) of the isoparametric nodes, numbered by `nodes` (cells, nodes)."""
     if degree == 1:
         return mesh.points
@@ -55,7 +50,7 @@ def lagrange_points(mesh: Mesh, nodes: np.ndarray, degree: int) -> np.ndarray:
     return points
 
 
-def _bend_to_boundary(mesh: Mesh, points: np.ndarray, nodes: np.ndarray, degree: int) -> None:
+def _bend_to_boundary(mesh: Simplices, points: np.ndarray, nodes: np.ndarray, degree: int) -> None:
     """Moves the boundary's nodes onto it, and those of the cells beside it along with them.
 
     The shift of each edge, and then what is left of each face's, is continued into its cells by
@@ -89,12 +84,12 @@ def _continuation(dim: int, degree: int, corners: list[int]) -> tuple[np.ndarray
     return own, basis @ np.linalg.inv(basis[own])
 
 
-def facet_nodes(mesh: Mesh, nodes: np.ndarray, degree: int) -> np.ndarray:
+def facet_nodes(mesh: Simplices, nodes: np.ndarray, degree: int) -> np.ndarray:
     """The numbers (facets, nodes per facet) of the bulk nodes on each of `mesh._facets`."""
     return nodes[mesh._facets.cell[:, None], face_nodes(mesh.dim, degree)[mesh._facets.corner]]
 
 
-def outward_normals(mesh: Mesh) -> np.ndarray:
+def outward_normals(mesh: Simplices) -> np.ndarray:
     """Unit normals (facets, dim) of the straight boundary facets."""
     vectors = topology.facet_vectors(mesh.points, mesh.boundary_facets)
     opposite = mesh.points[mesh.cells[mesh._facet_cell, mesh._facet_corner]]
@@ -102,7 +97,7 @@ def outward_normals(mesh: Mesh) -> np.ndarray:
     return vectors * (np.sign(side) / np.linalg.norm(vectors, axis=1))[:, None]
 
 
-def bending(mesh: Mesh) -> np.ndarray:
+def bending(mesh: Simplices) -> np.ndarray:
     """Per boundary facet, the largest angle to a neighbour that is not across a corner."""
     touches = topology.incidence(mesh.boundary_facets, len(mesh.points))
     facet, neighbour = (touches @ touches.T).nonzero()

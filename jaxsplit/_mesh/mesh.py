@@ -1,10 +1,12 @@
 """The `Mesh` class."""
 
 import copy
+import numbers
 import os
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Integer
@@ -15,13 +17,27 @@ from .._text import html_table
 from .._types import PartsByName, Points
 from . import shapes, topology
 from .cleanup import clean
-from .facets import Facets, chosen_interior_facets, find_groups
+from .facets import chosen_interior_facets, find_groups
+from .grading import Marker, beside, graded
 from .parts import Parts, select
-from .refinement import halved
+from .refinement import Pieces, halved
+from .simplex import lattice
+from .simplices import Facets, Simplices
 from .source import Group, MeshSource
 
 
-class Mesh:
+class Origins(NamedTuple):
+    """Which cell, and which of `_facets`, each of a finer mesh's is a piece of."""
+
+    cells: np.ndarray
+    facets: np.ndarray
+
+    @classmethod
+    def own(cls, mesh: Simplices) -> "Origins":
+        return cls(np.arange(len(mesh.cells)), np.arange(len(mesh._facets.corners)))
+
+
+class Mesh(Simplices):
     """A mesh of triangles or tetrahedra.
 
     `points` is (n, dim) and `cells` is (cells, nodes per cell), numbered from 0, corners first.
@@ -36,6 +52,7 @@ class Mesh:
         interface_facets: Corner indices of the interior facets that have a name, (facets, dim).
         interfaces: Name → indices into `interface_facets`.
         regions: Name → indices into `cells`.
+        parent_cells: After `refined`, the cell that each is a piece of.
         notes: What was cleaned or ignored, one sentence each.
     """
 
@@ -117,40 +134,56 @@ class Mesh:
             mesh._name_interfaces(known + added, self.interfaces._tags)
         return mesh
 
-    def refined(self, times: int = 1) -> "Mesh":
+    def refined(self, times: int = 1, *, near: Any = None) -> "Mesh":
         """The mesh with every edge halved, `times` times. Named parts and curved geometry stay.
 
         Vertices keep their numbers. With p = 2**(dim · times), cell i becomes the cells i·p to
         (i + 1)·p − 1, so `np.repeat(values, p)` carries values per cell over.
+
+        With `near`, only the cells beside those places are halved, so that the mesh is graded
+        towards them. It is a point, the name of a boundary, interface or region, or a list of
+        these. `values[mesh.parent_cells]` carries values per cell over in either case.
         """
-        return self._refined(times)[0]
-
-    def _refined(self, times: int) -> tuple["Mesh", np.ndarray]:
-        """Also returns which of `_facets` each new one is a piece of."""
         times = whole_number("times", times, 0, 30)
-        cells = len(self.cells) * 2 ** (self.dim * times)
-        needed = cells * shapes.BYTES_PER_CELL[self.dim]
-        _limits.require_memory(f"A mesh of {cells:.2g} cells", needed, "Refine it fewer times.")
-        mesh, origin = self, np.arange(len(self._facets.corners))
-        for _ in range(times):
-            coarse, halves = mesh, halved(mesh)
-            source = MeshSource(halves.points, halves.cells, project=self._project, trusted=True)
-            mesh = self._from(source)
-            mesh._curved_nodes, mesh._curved_degree = halves.curved_nodes, self._curved_degree
-            count, outer = 2 ** (self.dim - 1), len(mesh.boundary_facets)
-            inner = halves.facets[outer:].reshape(-1, count, self.dim)
-            named = [Group(n, inner[m].reshape(-1, self.dim)) for n, m in coarse.interfaces.items()]
-            mesh._name_interfaces(named, coarse.interfaces._tags)
-            whole = topology.find_simplices(mesh._facets.corners, halves.facets) // count
-            mesh.boundaries, origin = coarse.boundaries.of_pieces(whole[:outer]), origin[whole]
-            mesh.regions = coarse.regions.of_pieces(np.arange(len(mesh.cells)) // 2**self.dim)
-            mesh.notes, mesh._shape = self.notes, self._shape
-            mesh._unrefined = self._unrefined or self
-        return mesh, origin
+        if near is None:
+            mesh, origins = self._halved(times)
+        else:
+            mesh, origins = self._graded([partial(_near, near)] * times)
+        mesh = copy.copy(mesh)
+        mesh.parent_cells = origins.cells
+        return mesh
 
-    @property
-    def dim(self) -> int:
-        return self.points.shape[1]
+    def _halved(self, times: int) -> tuple["Mesh", Origins]:
+        _require_room(len(self.cells) * 2 ** (self.dim * times), self.dim)
+        mesh, origins = self, Origins.own(self)
+        for _ in range(times):
+            mesh, origins = mesh._of_pieces(halved(mesh), origins)
+        return mesh, origins
+
+    def _graded(
+        self, levels: Sequence[Callable[["Mesh"], Marker]], origins: Origins | None = None
+    ) -> tuple["Mesh", Origins]:
+        mesh, origins = self, origins or Origins.own(self)
+        for marker_on in levels:
+            _require_room(4 * len(mesh.cells), self.dim)
+            mesh, origins = mesh._of_pieces(graded(mesh, marker_on(mesh)), origins)
+            mesh._shape = None
+        return mesh, origins
+
+    def _of_pieces(self, pieces: Pieces, origins: Origins) -> tuple["Mesh", Origins]:
+        mesh = self._from(
+            MeshSource(pieces.points, pieces.cells, project=self._project, trusted=True)
+        )
+        mesh._curved_nodes, mesh._curved_degree = pieces.curved_nodes, self._curved_degree
+        inner = pieces.whole_facet - len(self.boundary_facets)
+        named = [Group(n, pieces.facets[np.isin(inner, m)]) for n, m in self.interfaces.items()]
+        mesh._name_interfaces(named, self.interfaces._tags)
+        whole = pieces.whole_facet[topology.find_simplices(mesh._facets.corners, pieces.facets)]
+        mesh.boundaries = self.boundaries.of_pieces(whole[: len(mesh.boundary_facets)])
+        mesh.regions = self.regions.of_pieces(pieces.whole_cell)
+        mesh.notes, mesh._shape, mesh._exact = self.notes, self._shape, self._exact
+        mesh._unrefined = self._unrefined or self
+        return mesh, Origins(origins.cells[pieces.whole_cell], origins.facets[whole])
 
     @cached_property
     def h(self) -> float:
@@ -205,9 +238,10 @@ class Mesh:
             array.flags.writeable = False
         self._curved_nodes, self._curved_degree = cleaned.curved_nodes, cleaned.curved_degree
         self._project, self._sweep = source.project, source.sweep
-        # Meshes the same body, with the same parts, at another h.
-        self._shape: Callable[[float], MeshSource] | None = None
+        self._shape = None
         self._unrefined: Mesh | None = None
+        self._exact, self._remeshed = source.exact, source.remeshed
+        self.parent_cells = np.arange(len(self.cells))
 
         notes = [*source.notes, *cleaned.notes]
         self.regions = _collect(
@@ -286,6 +320,41 @@ class Mesh:
         corners = self.points[self.boundary_facets]
         centres = corners.mean(axis=1)
         return centres if self._project is None else self._project(centres, corners[:, 0])
+
+
+def _require_room(cells: int, dim: int) -> None:
+    needed = cells * shapes.BYTES_PER_CELL[dim]
+    _limits.require_memory(f"A mesh of {cells:.2g} cells", needed, "Refine it fewer times.")
+
+
+def _near(near: Any, mesh: Mesh) -> Marker:
+    """For `Mesh.refined`."""
+    several = isinstance(near, Iterable) and not isinstance(near, str)
+    items = list(near) if several else [near]
+    if items and all(isinstance(x, numbers.Real) for x in items):
+        items = [items]  # one point
+    places, regions = [np.empty((0, mesh.dim))], [np.empty(0, int)]
+    facets = mesh._surface_parts()
+    for item in items:
+        if not isinstance(item, str):
+            if (point := real_array("near", item)).shape != (mesh.dim,):
+                raise InputError(
+                    f"near must list names and {mesh.dim}D points, not {shorten(item)}."
+                )
+            places.append(point[None])
+        elif item in mesh.regions and item not in facets:
+            regions.append(mesh.regions[item])
+        else:
+            corners = mesh.points[mesh._facets.corners[facets.find(item, "near")]]
+            places.append((lattice(mesh.dim - 1, 2) / 2 @ corners).reshape(-1, mesh.dim))
+    touching, chosen = beside(np.vstack(places)), np.concatenate(regions)
+
+    def marker(corners: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        return touching(corners, cells) | np.isin(cells, chosen)
+
+    if not marker(mesh.points[mesh.cells], np.arange(len(mesh.cells))).any():
+        raise InputError(f"near: no cell is near {shorten(near)}. Give places in the body.")
+    return marker
 
 
 def _collect(kind: str, groups: list[Group], found: list[np.ndarray]) -> Parts:

@@ -1,9 +1,7 @@
 """Halving every edge of a mesh, with its curved geometry and its named parts."""
 
-from __future__ import annotations
-
 from functools import cache
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,21 +15,22 @@ from .simplex import (
     piece_corners,
     subcells,
 )
-
-if TYPE_CHECKING:
-    from .mesh import Mesh
+from .simplices import Simplices
 
 
-class Halves(NamedTuple):
-    """The pieces of a cell or facet follow each other, in the order of the wholes."""
+class Pieces(NamedTuple):
+    """A finer mesh. The vertices of the whole keep their numbers."""
 
     points: np.ndarray
     cells: np.ndarray
-    facets: np.ndarray
+    whole_cell: np.ndarray
+    facets: np.ndarray  # of the boundary and the interfaces, in any order
+    whole_facet: np.ndarray
     curved_nodes: np.ndarray | None
 
 
-def halved(mesh: Mesh) -> Halves:
+def halved(mesh: Simplices) -> Pieces:
+    """The pieces of a cell follow each other, in the order of the wholes."""
     dim, nodes = mesh.dim, number_nodes(mesh.cells, 2)
     points, cuts = lagrange_points(mesh, nodes, 2), _cuts(dim)
     chosen = np.zeros(len(nodes), int)
@@ -41,14 +40,16 @@ def halved(mesh: Mesh) -> Halves:
         chosen = np.linalg.norm(ends[:, :, 0] - ends[:, :, 1], axis=2).argmin(axis=1)
     cells = nodes[np.arange(len(nodes))[:, None, None], cuts[chosen]].reshape(-1, dim + 1)
     facets = facet_nodes(mesh, nodes, 2)[:, subcells(dim - 1, 2)].reshape(-1, dim)
+    wholes = np.arange(len(cells)) // 2**dim, np.arange(len(facets)) // 2 ** (dim - 1)
+    pieces = Pieces(points, cells, wholes[0], facets, wholes[1], None)
     if mesh._curved_nodes is None:
-        return Halves(points, cells, facets, None)
+        return pieces
     degree = mesh._curved_degree
     inside = lattice(dim, degree) / degree @ (lattice(dim, 2)[cuts] / 2)
     curved = np.empty((len(nodes), 2**dim, *mesh._curved_nodes.shape[1:]))
     for cut, values in enumerate(equispaced_shape_functions(degree, inside)[0]):
         curved[chosen == cut] = values @ mesh._curved_nodes[chosen == cut, None]
-    return Halves(points, cells, facets, curved.reshape(len(cells), -1, dim))
+    return pieces._replace(curved_nodes=curved.reshape(len(cells), -1, dim))
 
 
 # Freudenthal's subdivision joins the middles of the edges 02 and 13. These orders of the corners

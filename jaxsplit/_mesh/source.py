@@ -31,4 +31,6 @@ class MeshSource:
     name_facets: Callable[[np.ndarray], dict[str, np.ndarray]] | None = None
     # Of a clean mesh: an order of the points that follows the lines of its lattice.
     sweep: np.ndarray | None = None
+    exact: bool = False  # whether flat facets are known to be the body's own, and not a curve's
+    remeshed: bool = False  # whether a tolerance may mesh the geometry more coarsely
     trusted: bool = False  # known to be one body, or to have been checked

@@ -1,5 +1,6 @@
 """Checks a `Problem` against a `Space`, and turns the two into arrays."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -22,6 +23,9 @@ from .materials import NAMES, admissible, material
 from .pair import Fields, Pair
 from .system import System
 from .terms import moved_geometry, sides
+
+# As a share of the body. Beyond it, rounded positions cost more digits than the steps do.
+_COARSEST_ROUNDING = 3e-5
 
 
 class DiscreteProblem(NamedTuple):
@@ -75,6 +79,7 @@ class Inputs(NamedTuple):
     def of(cls, space: Space, problem: Problem, dtype: DTypeLike) -> "Inputs":
         require_space_and_problem(space, problem)
         host = space._host
+        _require_digits(host, problem, dtype)
         materials = Pair(
             material(host, "bulk", problem.bulk, dtype),
             material(host, "surface", problem.surface, dtype),
@@ -90,6 +95,17 @@ class Inputs(NamedTuple):
     def traced(self) -> bool:
         parts = self.materials, self.forcing, self.initial, self.space._arrays, self.space._moved
         return not is_concrete(parts) or is_tracing()
+
+    @property
+    def starts_at_rest(self) -> bool:
+        return not any(np.any(x) for x in jax.tree.leaves(self.initial))
+
+    @property
+    def source_positions(self) -> np.ndarray:
+        """Of the point sources, (sources, dim)."""
+        sources = self.problem.point_sources or ()
+        sources = sources if isinstance(sources, Sequence) else [sources]
+        return np.reshape([each.position for each in sources], (-1, self.space.mesh.dim)) + 0.0
 
     def bound(self, engine: Engine) -> DiscreteProblem:
         host, geometry = self.space._host, self.space._geometry(self.dtype, engine)
@@ -118,6 +134,25 @@ def bind(
     """By default for SciPy, unless something is traced or the mesh is split."""
     inputs = Inputs.of(space, problem, dtype)
     return inputs.bound(engine or ("jax" if inputs.traced or space._base.devices else "scipy"))
+
+
+def _require_digits(host: Discretisation, problem: Problem, dtype: DTypeLike) -> None:
+    """Single precision rounds the positions of a mesh far from the origin to a coarse grid."""
+    points = host.mesh.points
+    extent, rounding = np.ptp(points, axis=0).max(), np.finfo(dtype).eps * np.abs(points).max()
+    if rounding <= _COARSEST_ROUNDING * extent:
+        return
+    # Functions of the place alone are evaluated in double precision, where JAX allows it.
+    timed = "f_bulk", "f_surface", "damping_bulk", "damping_surface", "motion"
+    given = [getattr(problem, name) for name in timed]
+    if jax.dtypes.canonicalize_dtype(float) != np.float64:
+        given += [problem.u0, problem.v0, problem.bulk, problem.surface]
+    if any(map(callable, jax.tree.leaves(given, is_leaf=callable))):
+        raise InputError(
+            f"The mesh is too far from the origin for {np.dtype(dtype)}: functions of x would see "
+            f"positions rounded to {rounding:.2g}, on a body of {extent:.2g}. Move the mesh to "
+            "the origin, or use float64."
+        )
 
 
 def _initial(host: Discretisation, name: str, given: InitialValue, dtype: DTypeLike) -> Pair:

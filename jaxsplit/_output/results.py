@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from .._accuracy.traces.observation import Traces
 from .._case.case import Case
 from .._case.stepping import Setting
-from .._choosing.observation import Traces
 from .._pictures import overview
 from .._pictures.fields import write_animation
 from .._pictures.style import save

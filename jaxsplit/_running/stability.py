@@ -9,8 +9,7 @@ import numpy as np
 from .._jaxtools.engines import on_engine
 from .._jaxtools.values import float_type, require_concrete
 from .._methods.base import Method
-from .._methods.crank_nicolson import CrankNicolson
-from .._methods.splitting import PAPER, Splitting
+from .._methods.splitting import PAPER
 from .._operators.binding import Inputs
 from .._operators.pair import Fields
 from .._operators.side import Weights
@@ -22,12 +21,6 @@ from .growth import grows, linearised
 from .planning import needs_surface_mass, require_method, work_of
 from .solver import factorising_pays, inverter_for
 
-# What is tried, in this order, where no method is named.
-FALLBACKS: tuple[Method, ...] = (
-    PAPER,
-    Splitting(sequential=True, implicit_layer=True),
-    CrankNicolson(),
-)
 # The limit moves by no more than an iterative solver's error.
 _TOLERANCE = 1e-3
 _BRACKET = 1.08

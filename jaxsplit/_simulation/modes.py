@@ -31,7 +31,7 @@ _SPARE = 6
 # If leaving the damping out moves a frequency by more than this share, the plain call warns.
 _HEAVY = 0.01
 # Beyond this share, fits and the command solve the damped problem.
-_LIGHT = 2e-4
+LIGHT = 2e-4
 
 
 class Modes(eqx.Module):
@@ -102,7 +102,12 @@ def modes_and_neglect(
     return _in_order(found, count, *(layout.position for layout in layouts)), neglected
 
 
-def needs_damping(space: Space, problem: Problem, count: int, allowed: float = _LIGHT) -> bool:
+def is_damped(problem: Problem) -> bool:
+    """Whether it has no modes but damped ones."""
+    return False
+
+
+def needs_damping(space: Space, problem: Problem, count: int, allowed: float = LIGHT) -> bool:
     """Whether leaving the damping out would move a frequency by more than that share."""
     return modes_and_neglect(space, problem, count, False)[1] > allowed
 

@@ -10,7 +10,6 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from .. import _limits
-from .._accuracy.features import warn_of_missed_sources
 from .._errors import InputError, positive_number, require_type
 from .._jaxtools.arrays import one_or_nan
 from .._jaxtools.engines import for_users, on_engine
@@ -30,6 +29,7 @@ from .._running.resampling import resampled
 from .._running.saving import LAST_FIELDS, Sample, Save
 from .._running.schedule import run_whole
 from .._running.stepper import RunState
+from .._space.sources import warn_of_missed_sources
 from .._space.space import Space
 from .._types import Array
 from .solution import Computation, Solution
@@ -84,7 +84,7 @@ def solve(
     _require_room(space, plan, steps, save.every, dtype)
     _require_inside(grid, save.times)
     if is_concrete(plan) and not is_tracing() and space._base.devices is None:
-        warn_of_missed_sources(space, problem, plan.problem, grid.t_end)
+        warn_of_missed_sources(space._host, problem, grid.t_end)
     every = None if save.every is None else min(int(save.every), steps)
     state, samples, snapshots = run_whole(
         plan, earlier, steps, every, bool(checkpoint), bool(progress)

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -10,20 +9,20 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from .. import _limits
-from .._errors import InputError, require_type, shorten, whole_number
+from .._errors import InputError, positive_number, require_type, shorten, whole_number
 from .._jaxtools.engines import Engine
 from .._jaxtools.functions import Traced, at_points, evaluate, trace
-from .._jaxtools.values import is_concrete
+from .._jaxtools.values import is_concrete, require_concrete
 from .._linalg.sparse.pattern import AXIS
 from .._mesh.mesh import Mesh
+from .._problem.problem import Problem
 from .._types import Array, Number, Part
 from .boundary import Boundary, split_boundary, with_interfaces_named
 from .deformation import moved_to
+from .detail import RESOLVED
 from .discretisation import Discretisation
 from .geometry import Geometry
-
-if TYPE_CHECKING:
-    from .._problem.problem import Problem
+from .sources import ScannedSource, scanned_sources, with_fine_rules
 
 HIGHEST_DEGREE = {2: 8, 3: 5}
 # Per entry of an element matrix, at the peak of assembly and a run.
@@ -104,13 +103,20 @@ class Space:
         """The bulk's points on the kinetic surface, where the flux is given: (n_trace, dim)."""
         return _read_only(self._host.trace.elements.points)
 
-    def resolving(self, problem: "Problem", t_end: float) -> "Space":
+    def resolving(self, problem: Problem, t_end: float) -> "Space":
         """The same space, which also integrates the problem's sources between the nodes where
         they have detail finer than the mesh, such as a small tip. Resolved sources stay nodal.
         """
-        from .._accuracy.features import with_sources_integrated  # a later layer
+        require_type("problem", problem, Problem, "Problem(f_bulk=...)")
+        require_concrete("space.resolving", problem)
+        sources = scanned_sources(self._host, problem, positive_number("t_end", t_end))
+        return self._integrating(sources, RESOLVED, 1e-3)
 
-        return with_sources_integrated(self, problem, t_end)
+    def _integrating(
+        self, sources: list[ScannedSource], threshold: float, accuracy: float
+    ) -> "Space":
+        host = with_fine_rules(self._host, sources, threshold, accuracy)
+        return self if host is self._host else Space(host)
 
     def __repr__(self) -> str:
         return (

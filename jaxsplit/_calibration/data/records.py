@@ -229,3 +229,24 @@ def _of_modes(data: Resonances) -> tuple[NearestModes, np.ndarray, np.ndarray]:
         np.column_stack(values),
         np.column_stack(noise),
     )
+
+
+def highest_omega(data: Data) -> float:
+    """The angular frequency up to which the data tell something."""
+    if not isinstance(data, Measurements):
+        return 2 * np.pi * float(data.frequency.max())
+    even = np.linspace(data.t[0], data.t[-1], min(max(len(data.t), 4), 2**16))
+    columns = [
+        np.interp(even, data.t, np.nan_to_num(column - np.nanmean(column)))
+        for column in data.values.T
+        if not np.isnan(column).all()
+    ]
+    power = sum(np.abs(np.fft.rfft(x / (x.std() or 1))) ** 2 for x in columns)
+    # Noise is spread over all frequencies, which the median shows.
+    total = np.cumsum(np.maximum(power - 3 * np.median(power), 0))
+    return (
+        2
+        * np.pi
+        * max(1, int(np.searchsorted(total, 0.8 * total[-1])))
+        / (np.ptp(even) or even[-1])
+    )

@@ -2,28 +2,22 @@
 
 import math
 from functools import cache
-from typing import NamedTuple
 
-from .._errors import InputError
-from .._methods.base import Method
-from .._problem.problem import Problem
-from .._running.grid import TimeGrid, count_steps
-from .._running.plan import Plan
-from .._running.planning import Options, make_plan
-from .._running.saving import Save
-from .._running.stability import FALLBACKS, MARGIN, Stability
-from .._space.space import Space
+from ..._errors import InputError
+from ..._methods.base import Method
+from ..._methods.candidates import FALLBACKS
+from ..._problem.problem import Problem
+from ..._running.grid import TimeGrid, count_steps
+from ..._running.plan import Plan
+from ..._running.planning import Options, make_plan
+from ..._running.saving import Save
+from ..._running.stability import MARGIN, Stability
+from ..._space.space import Space
 from .observation import Observation
-from .step import accurate_step, first_step
+from .steps import accurate_step, first_step
 
 # A method that needs a step below this share of the natural one is not worth keeping.
 _USEFUL = (1, 1 / 2, 1 / 4)
-
-
-class Choice(NamedTuple):
-    method: Method
-    dt: float
-    reasons: list[str]
 
 
 class UnstableMethod(InputError):
@@ -49,7 +43,7 @@ class Chooser:
     ) -> None:
         self._space, self._problem, self._t_end, self._named = space, problem, t_end, method
         self._options = options
-        self.observation = Observation(space, problem, t_end, save, options.dtype)
+        self.observation = Observation(space, problem, t_end, save, float)
         self._stability = cache(lambda method: Stability(space, problem, method))
         self.limit = cache(lambda method: self._stability(method).limit())
 
@@ -61,8 +55,8 @@ class Chooser:
         arguments = grid, method, self.observation.save, options
         return make_plan(self._space, self._problem, *arguments, interpolated=True)
 
-    def choose(self, dt: float | None, accuracy: float = 5e-3) -> Choice:
-        """Without a `dt`, one is found whose relative error in time is about `accuracy`."""
+    def choose(self, dt: float | None, accuracy: float = 5e-3) -> tuple[Method, float, list[str]]:
+        """With the reasons. Without a `dt`, one is found whose relative error in time is about `accuracy`."""
         if dt is not None:
             return self._at_given_step(self._t_end / count_steps(self._t_end, dt))
         named, reasons = self._named, []
@@ -87,19 +81,19 @@ class Chooser:
         elif not error > 0:
             estimate = "unknown, since nothing moved in the trial runs"
         reasons.append(f'dt = "auto": the step is chosen for an error in time that is {estimate}.')
-        return Choice(method, self._t_end / count_steps(self._t_end, step), reasons)
+        return (method, self._t_end / count_steps(self._t_end, step), reasons)
 
-    def _at_given_step(self, dt: float) -> Choice:
+    def _at_given_step(self, dt: float) -> tuple[Method, float, list[str]]:
         named, reasons = self._named, list[str]()
         if named is not None:
             if not self._holds(named, dt):
                 raise self._refusal(named, dt)
-            return Choice(named, dt, [self._why(named, False)])
+            return (named, dt, [self._why(named, False)])
         for method in FALLBACKS:
             if self._holds(method, dt):
                 break
             reasons.append(self._unstable(method, dt))
-        return Choice(method, dt, [*reasons, self._why(method, bool(reasons))])
+        return (method, dt, [*reasons, self._why(method, bool(reasons))])
 
     def _why(self, method: Method, fallback: bool) -> str:
         if self._named is not None:

@@ -1,22 +1,19 @@
 """When and where the forces of a problem act, found by sampling them."""
 
 import math
-from functools import cached_property
+from functools import cached_property, partial
 
-import jax
 import numpy as np
 import scipy.fft
 
-from .._fem.elements import Elements
-from .._jaxtools.functions import Traced
-from .._mesh import topology
-from .._methods.collocation import tableau
-from .._operators.binding import Inputs
-from .._operators.forcing import Source
+from ..._methods.collocation import tableau
+from ..._operators.binding import Inputs
+from ..._space.detail import sampled
+from ..._space.sources import TIMES, scanned_sources
 
-_TIMES = 2**16
-# Pairs of a time and a place are tried at random, to find a source that is both small and brief.
-_PAIRS, _STRONGEST, _OTHERS = 2**18, 6, 6
+# A prescribed motion is sampled at about this many of its nodes.
+_MOVED_NODES = 6
+_CUBICS = np.linalg.inv(np.vander(np.arange(4.0), increasing=True))
 
 
 class Activity:
@@ -24,20 +21,20 @@ class Activity:
 
     def __init__(self, inputs: Inputs, t_end: float) -> None:
         host, forcing, self.t_end = inputs.space._host, inputs.forcing, t_end
-        self.t, self.peak_times = np.linspace(0, t_end, _TIMES), dict[str, np.ndarray]()
+        self.t = np.linspace(0, t_end, TIMES)
         groups = []
         if (points := forcing.points) is not None:
             forces = [sampled(signal, self.t) for signal in points.signals]
             groups.append(np.column_stack(forces) * np.asarray(points.amplitudes))
-        for side in ("bulk", "surface"):
-            if (source := getattr(forcing, side)) is not None:
-                groups.append(self._scanned(side, source, getattr(host, side).elements))
+        self.sources = scanned_sources(host, inputs.problem, t_end)
+        groups += [source.signals for source in self.sources]
         for motion in forcing.motions:
             places = np.asarray(motion.points.bulk)
-            groups.append(self._at(motion.function, places[:: -(-len(places) // _OTHERS)]))
+            some = places[:: -(-len(places) // _MOVED_NODES)]
+            groups.append(sampled(motion.function, self.t[:, None], some))
         groups = [group / size for group in groups if (size := np.abs(group).max(initial=0))]
-        self.signals = np.hstack([np.zeros((_TIMES, 0)), *groups])
-        self.starts_at_rest = not any(np.any(x) for x in jax.tree.leaves(inputs.initial))
+        self.signals = np.hstack([np.zeros((TIMES, 0)), *groups])
+        self.starts_at_rest = inputs.starts_at_rest
         self._sure = (
             forcing.bulk is None
             and forcing.surface is None
@@ -59,7 +56,7 @@ class Activity:
     @cached_property
     def spectrum(self) -> tuple[np.ndarray, np.ndarray]:
         """Angular frequencies, and the power of the signals' variation."""
-        return np.pi / self.t_end * np.arange(1, _TIMES), self._powers.sum(axis=1)
+        return np.pi / self.t_end * np.arange(1, TIMES), self._powers.sum(axis=1)
 
     @cached_property
     def _powers(self) -> np.ndarray:
@@ -88,14 +85,17 @@ class Activity:
         """
         if not self.signals.size:
             return dt
-        from scipy.interpolate import CubicSpline  # slow to import
 
         nodes, weights = tableau(stages)[:2]
         kick = self.signals * np.exp(1j * omega * self.t)[:, None]
-        forces, accuracy = CubicSpline(self.t, kick), max(accuracy, 1e-9)
-        impulses = forces.antiderivative()
-        size = np.abs(impulses(self.t[::8])).max()
-        while (steps := math.ceil((self.t_end - self.onset) / dt)) < _TIMES / 4:
+        forces, accuracy = partial(_between, self.t_end, kick), max(accuracy, 1e-9)
+        # The integral of the same cubics.
+        beyond = np.array([4, -6, 4, -1])
+        padded = np.vstack([beyond @ kick[:4], kick, beyond @ kick[:-5:-1]])
+        pieces = (13 * (padded[1:-2] + padded[2:-1]) - padded[:-3] - padded[3:]) / 24 * self.t[1]
+        summed = np.vstack([0 * kick[0], np.cumsum(pieces, axis=0)])
+        impulses, size = partial(_between, self.t_end, summed), np.abs(summed).max()
+        while (steps := math.ceil((self.t_end - self.onset) / dt)) < TIMES / 4:
             # Several grids, since one alone can hit a jump by luck.
             worst = 0.0
             for count in (steps, steps + 1):
@@ -107,35 +107,10 @@ class Activity:
             dt *= 0.8
         return dt
 
-    def _scanned(self, side: str, source: Source, elements: Elements) -> np.ndarray:
-        """The source's signals where it is strongest, and at some other places."""
-        if not source.uses_time:
-            self.peak_times[side] = np.zeros(1)
-            return np.zeros((_TIMES, 0))
-        rng = np.random.default_rng(0)
-        t, x = self.t_end * rng.random(_PAIRS), random_points(elements, _PAIRS, rng)
-        sizes = np.abs(sampled(source.function, t, x, np.zeros(1)))
-        # The strongest of each stretch of time, so that a second strike elsewhere is seen too.
-        stretch = (t / self.t_end * _STRONGEST).astype(int)
-        strongest = [np.where(stretch == k, sizes, -1).argmax() for k in range(_STRONGEST)]
-        signals = self._at(source.function, x[[*strongest, *range(_OTHERS)]], np.zeros(1))
-        self.peak_times[side] = np.unique(self.t[np.abs(signals[:, :_STRONGEST]).argmax(axis=0)])
-        return signals
 
-    def _at(self, function: Traced, places: np.ndarray, *state: np.ndarray) -> np.ndarray:
-        return np.column_stack([sampled(function, self.t, x[None], *state) for x in places])
-
-
-def random_points(elements: Elements, count: int, rng: np.random.Generator) -> np.ndarray:
-    """Evenly spread over the straight cells, with each cell's share of them."""
-    corners = elements.points[elements.nodes[:, : elements.dim + 1]]
-    ends = np.cumsum(topology.spanned(corners[:, 1:] - corners[:, :1]))
-    cells = np.searchsorted(ends, (np.arange(count) + rng.random(count)) / count * ends[-1])
-    weights = rng.dirichlet(np.ones(elements.dim + 1), count)
-    return np.einsum("pk,pkd->pd", weights, corners[rng.permutation(cells)])
-
-
-def sampled(function: Traced, *arguments: np.ndarray) -> np.ndarray:
-    """A function's values for arguments that broadcast; 0 where they are not finite."""
-    values = function.in_numpy(*arguments).astype(float)
-    return np.where(np.isfinite(values), values, 0)
+def _between(t_end: float, values: np.ndarray, t: np.ndarray) -> np.ndarray:
+    """Evenly spaced `values` at the times `t`, by cubics. SciPy's splines are slow to import."""
+    place = t / t_end * (len(values) - 1)
+    first = np.clip(place.astype(int) - 1, 0, len(values) - 4)
+    weights = np.polynomial.polynomial.polyvander(place - first, 3) @ _CUBICS
+    return np.einsum("...k,...ks->...s", weights, values[first[..., None] + np.arange(4)])

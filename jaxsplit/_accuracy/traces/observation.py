@@ -11,17 +11,18 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Float
 
-from .._linalg.vectors import dot
-from .._operators.binding import Inputs
-from .._operators.materials import extremes
-from .._problem.problem import Problem
-from .._running.plan import Plan
-from .._running.resampling import Stream, Stretch
-from .._running.run import LONGEST_PART, Run
-from .._running.saving import Sample, Save
-from .._space.discretisation import Discretisation
-from .._space.space import Space
-from .activity import Activity, random_points
+from ..._linalg.vectors import dot
+from ..._operators.binding import Inputs
+from ..._operators.materials import extremes
+from ..._problem.problem import Problem
+from ..._running.plan import Plan
+from ..._running.resampling import Stream, Stretch
+from ..._running.run import LONGEST_PART, Run
+from ..._running.saving import Sample, Save
+from ..._space.detail import random_points
+from ..._space.discretisation import Discretisation
+from ..._space.space import Space
+from .forces import Activity
 
 Traces: TypeAlias = Float[np.ndarray, "times channels"]
 

@@ -1,13 +1,13 @@
-"""A step that is accurate: a guess from the mesh and the sources, corrected by trial runs."""
+"""The one rule for the step: predict it from the waves, measure its error, and shorten it."""
 
 import math
 from collections.abc import Callable
 
-from .._errors import SimulationError
-from .._methods.base import Method
-from .._running.grid import count_steps
-from .._running.plan import Plan
-from .content import Content
+from ..._errors import SimulationError
+from ..._methods.base import Method
+from ..._running.grid import count_steps
+from ..._running.plan import Plan
+from .frequencies import Content
 from .observation import Observation
 
 # A trial run may take this many steps times nodes, but at least the fewest steps.
@@ -18,8 +18,36 @@ _FINEST = 1 / 16
 _ALIKE = 0.2
 
 
+# A step that misses its target is shortened to this share of what the order asks for, to be sure.
+_SAFETY = 0.9
+
+
+def wave_step(observation: Observation, content: Content, method: Method, accuracy: float) -> float:
+    """The longest step, within 3%, whose error in these waves is below `accuracy`."""
+    high = (observation.t_end - observation.onset) / 4
+    low = high if content.time_error(method, high) <= accuracy else 1e-9 * high
+    while high > 1.03 * low:
+        middle = math.sqrt(low * high)
+        holds = content.time_error(method, middle) <= accuracy
+        low, high = (middle, high) if holds else (low, middle)
+    return low
+
+
+def predicted_step(
+    observation: Observation, content: Content, method: Method, accuracy: float
+) -> float:
+    """Also short enough for every strike, however brief or late."""
+    dt = wave_step(observation, content, method, accuracy)
+    return observation.activity.resolving_step(dt, method.order // 2, content.mean_omega, accuracy)
+
+
+def shortened(dt: float, error: float, target: float, order: int) -> float:
+    """For a step whose error was measured."""
+    return _SAFETY * dt * (target / error) ** (1 / order)
+
+
 def first_step(observation: Observation, method: Method) -> float:
-    """Short enough for every strike, however brief or late."""
+    """Before any run has shown the waves: for all that the mesh and the sources can make."""
     activity, stages = observation.activity, method.order // 2
     dt = observation.natural_step * (1 if stages == 1 else 2 * stages)
     return activity.resolving_step(min(dt, observation.t_end / 8), stages, activity.omega, 0.03)
@@ -57,5 +85,5 @@ def accurate_step(
         error = max(error, growth * predicted * (dt / finest) ** method.order)
     if error <= target:
         return dt, error
-    step = max(finest, 0.95 * dt * (target / error) ** (1 / method.order))
+    step = max(finest, shortened(dt, error, target, method.order))
     return step, error * (step / dt) ** method.order

@@ -6,13 +6,13 @@ that it has turned since it was made.
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.special
 from jaxtyping import Float
 
-from .._methods.base import Method
+from ..._methods.base import Method
 from .observation import Observation, Traces
 
 # The traces are faded in and out over this share of their length, to keep the spectrum clean.
@@ -60,32 +60,21 @@ class Content(NamedTuple):
     def mean_omega(self) -> float:
         return math.sqrt(self.omega**2 @ self.power.sum(axis=1) / self.power.sum())
 
-    def error(self, drift: np.ndarray | float, blur: np.ndarray | float = 0.0) -> float:
-        """If each frequency is off by the share `drift`, and each amplitude by the share `blur`."""
+    def error(self, drift: np.ndarray | float, blur: np.ndarray | float, share: Any = 1.0) -> float:
+        """If each frequency is off by the share `drift`, and each amplitude by the share `blur`.
+
+        Only the `share` of each wave is affected.
+        """
         turned, blur = (
             np.minimum(x, 1e30) ** 2 for x in (self.omega * drift, 0 * self.omega + blur)
         )
         misses = self.aged * turned[:, None] + self.power * blur[:, None]
-        return self.worst(np.minimum(misses, 2 * self.power).sum(axis=0), self.power.sum(axis=0))
+        misses = np.reshape(share, (-1, 1)) ** 2 * np.minimum(misses, 2 * self.power)
+        return self.worst(misses.sum(axis=0), self.power.sum(axis=0))
 
     def time_error(self, method: Method, dt: float) -> float:
         drift = method.phase_error * (self.omega * dt) ** method.order
         return self.error(drift, drift)
-
-    def step_for(self, method: Method, accuracy: float, longest: float) -> float:
-        """The step, up to `longest`, at which the method's error is about `accuracy`."""
-        return largest(lambda dt: self.time_error(method, dt) <= accuracy, longest)
-
-
-def largest(holds: Callable[[float], bool], high: float) -> float:
-    """The largest value up to `high`, within 3%, for a condition that holds for small ones."""
-    if holds(high):
-        return high
-    low = 1e-9 * high
-    while high > 1.03 * low:
-        middle = math.sqrt(low * high)
-        low, high = (middle, high) if holds(middle) else (low, middle)
-    return low
 
 
 def _ages(observation: Observation, t: np.ndarray) -> np.ndarray:

@@ -1,1 +1,0 @@
-"""Chooses the method, the step and the linear solver. Knows nothing of case files."""

@@ -1,0 +1,37 @@
+"""What the helpers of `Mesh` may know of a mesh."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from .parts import Parts
+from .source import MeshSource, Projection
+
+
+class Facets(NamedTuple):
+    """The boundary's facets, followed by those of the interfaces."""
+
+    corners: np.ndarray  # (facets, dim)
+    cell: np.ndarray  # one that has the facet
+    corner: np.ndarray  # that of the cell which the facet leaves out
+
+
+class Simplices:
+    points: np.ndarray
+    cells: np.ndarray
+    boundary_facets: np.ndarray
+    interface_facets: np.ndarray
+    interfaces: Parts
+    _facets: Facets
+    _facet_cell: np.ndarray  # like `Facets.cell`, of the boundary alone
+    _facet_corner: np.ndarray
+    _curved_nodes: np.ndarray | None  # (cells, equispaced nodes, dim)
+    _curved_degree: int
+    _project: Projection | None
+    # Meshes the same body, with the same parts, at another h.
+    _shape: Callable[[float], MeshSource] | None
+
+    @property
+    def dim(self) -> int:
+        return self.points.shape[1]
