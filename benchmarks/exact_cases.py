@@ -1,11 +1,14 @@
-"""The cases in tests/data/cases, with their exact traces."""
+"""The cases in tests/data/cases, with their exact traces; and the tests' exact bodies."""
 
+import runpy
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 from scipy.interpolate import CubicSpline
 
 FOLDER = Path(__file__).parents[1] / "tests" / "data" / "cases"
+bodies = SimpleNamespace(**runpy.run_path(str(FOLDER.parents[1] / "exact.py")))
 NAMES = ("drum", "steel", "air", "late-strike", "small-tip")
 
 

@@ -1,7 +1,8 @@
 """The stated error against the true one.  python benchmarks/stated_error.py [WORD ...]
 
-Words select the cases whose names hold them. A case marked * has no exact solution, and is
-compared with a run of much higher order instead.
+It covers traces, modes, responses and fitted values. It fails if an error is off by more than a
+factor 3, or if a tolerance is missed. Words select the cases whose names hold them. A case marked *
+has no exact solution, and is compared with a run of much higher order instead.
 """
 
 import dataclasses
@@ -13,13 +14,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from common import print_machine, print_table
-from exact_cases import FOLDER, exact_traces, worst_error
+from exact_cases import FOLDER, bodies, exact_traces, worst_error
 from modes import BULK_DELTA, SURFACE_DELTA, SURFACE_KAPPA, Modes
+from scipy.special import jn_zeros
 
 import jaxsplit as js
+from jaxsplit._accuracy.estimate import ErrorEstimate
 from jaxsplit._accuracy.traces.chooser import Chooser
 from jaxsplit._case.case import Case
 from jaxsplit._experiments.exact import manufactured
+from jaxsplit._running.planning import Options
 
 CN, SENSORS = js.CrankNicolson(), [[0.3, 0.1], [-0.2, -0.6]]
 
@@ -120,14 +124,25 @@ def against_better(mesh, degree, problem, t_end, dt, sensors, halvings=0, **boun
 
 
 def l_shape():
-    square = js.Mesh.rectangle(2, 2, 0.36)
-    kept = (square.points[square.cells].mean(axis=1) < 1).any(axis=1)
-    mesh, sensors = js.Mesh(square.points, square.cells[kept]), [[1.5, 0.5], [0.3, 1.6]]
+    mesh, sensors = bodies.l_shape(0.36), [[1.5, 0.5], [0.3, 1.6]]
     return against_better(
         mesh, 3, js.Problem(u0=bump), 5.0, 0.004, sensors, 2, neumann=lambda x: x[1] > 0
     )
 
 
+def struck_rectangle(h, degree, problem, sensor, better_h, **boundary):
+    """The better mesh has edges where a coefficient jumps."""
+    source = js.PointSource([0.4, 0.4], js.Ricker(0.5))
+    problem = dataclasses.replace(problem, point_sources=[source])
+    _, *setting = against_better(
+        js.Mesh.rectangle(2, 0.5, better_h), 1, problem, 10.0, 0.01, [sensor], **boundary
+    )
+    return js.discretize(js.Mesh.rectangle(2, 0.5, h), degree, **boundary), *setting
+
+
+JUMP = js.Problem(bulk=js.Coefficients(beta=lambda x: jnp.where(x[0] < 1.1, 1, 0.1)))
+SLOW_SURFACE = js.Problem(surface=js.Coefficients(rho=0.5, beta=0.02))
+ALIGNED = 0.1 * 2**0.5
 RAMP = js.Problem(
     bulk=js.Coefficients(alpha=1.0),
     surface=js.Coefficients(kappa=5.0),
@@ -138,7 +153,7 @@ SHAKEN = js.Problem(
     bulk=js.Coefficients(beta=lambda x: 1 + 0.5 * x[0]),
     motion=lambda t, x, args: js.ToneBurst(1.5)(t) * jnp.cos(x[1]),
 )
-CASES = {
+TRACES = {
     "drum": partial(from_file, "drum"),
     "drum, degree 2, Crank–Nicolson": partial(from_file, "drum", 2, CN, 1e-5, 0.1),
     "drum, degree 2, Gauss": partial(from_file, "drum", 2, js.Gauss(), 5e-4),
@@ -174,12 +189,18 @@ CASES = {
         dirichlet="inner",
     ),
     "L-shape, degree 3 *": l_shape,
+    "a jump inside cells *": partial(
+        struck_rectangle, 0.25, 4, JUMP, [1.5, 0.3], ALIGNED, absorbing=bodies.everywhere
+    ),
+    "waves along the surface *": partial(
+        struck_rectangle, 0.07, 1, SLOW_SURFACE, [1.5, 0.5], ALIGNED, neumann=["left", "bottom"]
+    ),
 }
 
 
-def errors(space, problem, t_end, method, dt, save, exact):
+def of_traces(space, problem, t_end, method, dt, save, exact):
     """Stated and true. Where the method or the step is open, it is what the command would take."""
-    chooser = Chooser(space, problem, t_end, method, save, None, float)
+    chooser = Chooser(space, problem, t_end, method, save, Options())
     if method is None or dt is None:
         method, dt, _ = chooser.choose(dt)
     stated = js.estimate_error(space, problem, t_end, dt, method=method, save=save)
@@ -193,17 +214,94 @@ def errors(space, problem, t_end, method, dt, save, exact):
     ).max()
 
 
+def of_modes(space, problem, omega, tolerance=None):
+    found = js.accurate_modes(space, problem, len(omega), tolerance)
+    return found.error, np.abs(found.value.omega / np.asarray(omega) - 1).max(), tolerance
+
+
+def of_l_shape(degree, tolerance=None):
+    space = js.discretize(bodies.l_shape(), degree, dirichlet=bodies.everywhere)
+    return of_modes(space, js.Problem(), [bodies.L_SHAPE_SQUARE**0.5], tolerance)
+
+
+def of_clamped_disk(degree, polygon, tolerance=None):
+    mesh = js.Mesh.disk(0.3)
+    mesh = js.Mesh(mesh.points, mesh.cells) if polygon else mesh
+    omega = [jn_zeros(order, 1)[0] for order in (0, 1, 1, 2, 2)]
+    space = js.discretize(mesh, degree, dirichlet=bodies.everywhere)
+    return of_modes(space, js.Problem(), omega, tolerance)
+
+
+def of_dashpot(degree, tolerance=None):
+    return of_modes(*bodies.dashpot(degree), abs(bodies.dashpot_roots(4)), tolerance)
+
+
+def free_body(h, degree):
+    mesh = js.Mesh.rectangle(bodies.WIDTH, bodies.HEIGHT, h)
+    return js.discretize(mesh, degree, neumann=bodies.RIGID)
+
+
+def of_response(h, degree, tolerance=None):
+    f = np.linspace(0.005, 3, 600)
+    arguments = free_body(h, degree), bodies.free_body(), f, [bodies.SENSOR], tolerance
+    found = js.accurate_response(*arguments)
+    true = bodies.worst_part(np.asarray(found.value), bodies.free_body_response(f))
+    return found.error, true, tolerance
+
+
+def of_fit(space, problem, data, truth):
+    """The data are exact, so that all of the value's error is bias."""
+    fit = js.calibrate(space, problem, data, {"bulk.beta": (0.5, 2.0)})
+    stated = ErrorEstimate(abs(fit.bias["bulk.beta"]), 0, 0, "the fit's bias")
+    return stated, abs(fit.values["bulk.beta"] - truth)
+
+
+def of_fitted_spectrum(h, degree):
+    f = np.linspace(0.2, 1.5, 60)
+    data = js.Spectrum(f, [bodies.SENSOR], bodies.free_body_response(f, 1.1, 0.4), noise=1e-4)
+    return of_fit(free_body(h, degree), bodies.free_body(1.0, 0.4), data, 1.1)
+
+
+def of_fitted_resonance(degree):
+    space = js.discretize(bodies.l_shape(0.75), degree, dirichlet=bodies.everywhere)
+    data = js.Resonances([(1.1 * bodies.L_SHAPE_SQUARE) ** 0.5 / (2 * np.pi)], noise=1e-6)
+    return of_fit(space, js.Problem(), data, 1.1)
+
+
+CASES = {
+    **{f"traces: {name}": lambda case=case: of_traces(*case()) for name, case in TRACES.items()},
+    "modes: disk": partial(of_clamped_disk, 2, False),
+    "modes: disk, to 1e-7": partial(of_clamped_disk, 1, False, 1e-7),
+    "modes: disk, as a polygon": partial(of_clamped_disk, 3, True),
+    "modes: L-shape, degree 3": partial(of_l_shape, 3),
+    "modes: L-shape, degree 8": partial(of_l_shape, 8),
+    "modes: L-shape, to 1e-6": partial(of_l_shape, 1, 1e-6),
+    "modes: dashpot": partial(of_dashpot, 2),
+    "modes: dashpot, to 1e-5": partial(of_dashpot, 1, 1e-5),
+    "response: free body, degree 1": partial(of_response, 0.05, 1),
+    "response: free body, degree 4": partial(of_response, 0.15, 4),
+    "response: free body, to 1%": partial(of_response, 0.3, 1, 0.01),
+    "fit: spectrum, degree 1": partial(of_fitted_spectrum, 0.08, 1),
+    "fit: spectrum, degree 3": partial(of_fitted_spectrum, 0.3, 3),
+    "fit: resonance of an L-shape": partial(of_fitted_resonance, 4),
+}
+# Beyond this, a result is simply wrong, and the size of its error says no more.
+SATURATED = 0.3
+
 if __name__ == "__main__":
     print_machine()
     warnings.simplefilter("ignore", js.JaxsplitWarning)
-    rows, worst = [], 1.0
+    rows, worst, missed = [], 1.0, []
     for name, case in CASES.items():
         if not sys.argv[1:] or any(word in name for word in sys.argv[1:]):
-            stated, true = errors(*case())
+            stated, true, *tolerance = case()
             ratio = stated.total / true
-            if min(stated.total, true) < 0.3:
-                worst = max(worst, ratio, 1 / ratio)
+            factor = 1.0 if min(stated.total, true) > SATURATED else max(ratio, 1 / ratio)
+            worst = max(worst, factor)
+            if not factor <= 3 or any(true > each for each in tolerance if each):
+                missed.append(name)
             rows.append([name, f"{stated.total:.2g}", f"{true:.2g}", f"{ratio:.2f}", stated.basis])
-            print(*rows[-1], stated, file=sys.stderr)
+            print(*rows[-1], file=sys.stderr)
     print_table(["Case", "Stated", "True", "Ratio", "Basis"], rows)
-    print(f"The worst ratio is {worst:.2f}, leaving out cases where both exceed 30%.")
+    print(f"The worst ratio is {worst:.2f}, leaving out cases where both exceed {SATURATED:.0%}.")
+    sys.exit(f"Missed: {missed}" if missed else 0)

@@ -6,6 +6,7 @@ import typing as _typing
 __version__ = "0.1.0"
 
 if _typing.TYPE_CHECKING:
+    from ._core import *  # noqa: F403
     from ._public import *  # noqa: F403
 else:
 

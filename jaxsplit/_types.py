@@ -10,7 +10,7 @@ from jaxtyping import Float, Integer
 # NumPy's until it is traced or placed on a device.
 Array: TypeAlias = jax.Array | np.ndarray
 Number: TypeAlias = float | Float[Array, ""]
-Count: TypeAlias = int | Integer[Array, ""]
+Count: TypeAlias = int | np.integer | Integer[Array, ""]
 Numbers: TypeAlias = Sequence[float] | Float[Array, " count"]
 Point: TypeAlias = Sequence[float] | Float[Array, " dim"]
 Points: TypeAlias = Sequence[Point] | Float[Array, "points dim"]

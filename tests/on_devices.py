@@ -1,4 +1,4 @@
-"""Compares work spread over devices with the same on one. Started by test_devices.py.
+"""Compares work spread over devices with the same on one. Started by jaxtools/test_sharded.py.
 
 python on_devices.py CHECK [PORT PROCESS]
 """

@@ -17,7 +17,9 @@ from jaxsplit._running.run import Run
 ROOT = Path(__file__).parents[1]
 DATA = ROOT / "tests" / "data"
 REFERENCE = json.loads((DATA / "disk.json").read_text())
-PUBLIC_MESHES = ROOT.parent / "shared" / "meshes"
+SHARED = ROOT.parent / "shared"
+needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="no shared files beside the project")
+PUBLIC_MESHES = SHARED / "meshes"
 needs_public_meshes = pytest.mark.skipif(
     not PUBLIC_MESHES.is_dir(), reason="the public meshes are not beside the project"
 )

@@ -45,9 +45,10 @@ class Dispersion:
         )
         if mesh.dim > 1 and (heavy := rho > 0).any():
             cells = mesh._facets.cell[facets[heavy]]
-            own = (np.median(x[heavy]) for x in (rho, stiffness, spring))
-            beside = (np.median(x[cells]) for x in (_per_item(beta, len(edges)), slowness, edges))
-            self._surface = _Surface(*own, *beside, _depth(inputs, sensors, facets[heavy]))
+            own = (x[heavy] for x in (rho, stiffness, spring))
+            beside = (x[cells] for x in (_per_item(beta, len(edges)), slowness, edges))
+            depth = _depth(inputs, sensors, facets[heavy])
+            self._surface = _Surface._make([*map(np.median, [*own, *beside]), depth])
 
     def distortions(self, omega: np.ndarray, degree: int, halvings: float) -> list[Distortion]:
         found = [self._distortion(omega * self.crossing(degree), degree, halvings)]

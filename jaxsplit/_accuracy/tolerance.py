@@ -42,7 +42,8 @@ def checked_tolerance(tolerance: float) -> float:
 
 
 def refusal(tolerance: float, reachable: float, limit: str) -> InputError:
-    best = f" About {reachable:.1g} can be reached." if reachable < 1 else ""
+    reachable = max(reachable, 1.1 * tolerance)
+    best = f" About {reachable:.2g} can be reached." if reachable < 1 else ""
     return InputError(f"A tolerance of {tolerance:g} is out of reach.{best} The limit is {limit}.")
 
 
@@ -162,6 +163,8 @@ class Search(Generic[Value]):
             limit = (
                 f"the time: it would take about {cheapest:.2g} s, and seconds is {self._seconds:g}"
             )
+        if "degree" not in self._free and ladder.own.degree < 4:
+            limit += f", at degree {ladder.own.degree}. Leave the degree open"
         if ladder.singularities or self._is_slow():
             limit = f"{self._what_is_slow()}, and with that {limit}"
         raise self._refusal(next(affordable, math.inf), limit)

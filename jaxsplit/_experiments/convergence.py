@@ -22,6 +22,10 @@ _T_END, _TIMES = 2.0, 32
 _MEASURES = ("u and p in L∞(H¹)", "velocity in L∞(L²)")
 
 
+# An error beyond the size of the solution itself is an instability that the end cut short.
+_BLOWN_UP = 10.0
+
+
 def exact(t: Any, x: Any) -> Any:
     return jnp.cos(2 * jnp.pi * t) * (x[0] + x[1]) ** 2
 
@@ -79,7 +83,8 @@ def _errors(space: Space, problem: Problem, method: Method, steps: Any) -> np.nd
         except SimulationError:
             return math.nan, math.nan
 
-    return np.array([largest(dt) for dt in steps])
+    errors = np.array([largest(dt) for dt in steps])
+    return np.where(errors.max(axis=1, keepdims=True) < _BLOWN_UP, errors, np.nan)
 
 
 def _on_all_meshes(title: str, bulk: float, surface: float, levels: range, quick: bool) -> Report:

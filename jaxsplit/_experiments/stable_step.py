@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from .._methods.candidates import FALLBACKS
 from .._pictures.style import new_figure
 from .._problem.problem import Coefficients, Problem
-from .._running.stability import FALLBACKS, stable_dt
+from .._running.stability import stable_dt
 from .exact import MODEL_SURFACE
 from .report import PAPER_WIDTHS, Report, disk, slope
 

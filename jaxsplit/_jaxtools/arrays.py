@@ -40,7 +40,7 @@ def add_at(x: Array, indices: Array, values: Array) -> Any:
         values = values.reshape(-1, *x.shape[1:])
         return places.add(values, mode="promise_in_bounds", wrap_negative_indices=False)
     values = values.reshape(*values.shape[: values.ndim - indices.ndim], -1)
-    total = x + np.zeros((*values.shape[:-1], 1), x.dtype)
+    total: Any = x + np.zeros((*values.shape[:-1], 1), x.dtype)
     if total.ndim == 1:
         np.add.at(total, indices.ravel(), values)
         return total

@@ -35,7 +35,7 @@ def graded(mesh: Simplices, marker: Marker) -> Pieces:
     while True:
         pairs = np.sort(cells[:, ends], axis=2).astype(np.int64)
         keys = pairs[..., 0] * _KEY + pairs[..., 1]
-        due = np.isin(keys, split).any(axis=1)
+        due = np.asarray(np.isin(keys, split).any(axis=1))
         shares = np.abs(topology.determinant(inside[:, 1:, 1:] - inside[:, :1, 1:]))
         large = np.flatnonzero(shares > 1.5 / 2**dim)
         due[large] |= marker(points[cells[large]], whole[large])

@@ -11,7 +11,7 @@ import jax
 from .._operators.pair import Fields, Pair
 from .._operators.side import Weights
 from .._operators.system import System
-from .._types import Number
+from .._types import Array, Number
 from .base import Method, Prepared
 
 Differences = tuple[Pair, ...]
@@ -39,7 +39,7 @@ class BackwardMethod(Method[Differences, Prepared]):
             values = [later - earlier for earlier, later in pairwise(values)]
         return tuple(state)
 
-    def fields(self, state: Differences, dt: jax.Array) -> Fields:
+    def fields(self, state: Differences, dt: Array) -> Fields:
         return Fields(state[0], (1 / dt) * (state[1] + 0.5 * state[2]))
 
 

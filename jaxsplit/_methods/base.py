@@ -12,7 +12,7 @@ from .._operators.pair import Fields, Pair
 from .._operators.side import Weights
 from .._operators.system import System
 from .._space.blocks import Block
-from .._types import Number
+from .._types import Array, Number
 from .interpolation import polynomial
 
 State = TypeVar("State")
@@ -102,7 +102,7 @@ class Method(ABC, Generic[State, Prepared]):
         return polynomial(window, epsilon)
 
     @abstractmethod
-    def fields(self, state: State, dt: jax.Array) -> Fields:
+    def fields(self, state: State, dt: Array) -> Fields:
         """The displacement and the velocity that a state stands for."""
 
 
@@ -112,5 +112,5 @@ class OneStepMethod(Method[Fields, Prepared]):
     def init(self, levels: list[Fields]) -> Fields:
         return levels[-1]
 
-    def fields(self, state: Fields, dt: jax.Array) -> Fields:
+    def fields(self, state: Fields, dt: Array) -> Fields:
         return state

@@ -1,7 +1,7 @@
 """Checks a `Problem` against a `Space`, and turns the two into arrays."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -33,7 +33,7 @@ class DiscreteProblem(NamedTuple):
     initial: Fields  # in users' order; a surface value of `None` is to be taken from the bulk
     materials: Pair  # of `Material`
 
-    def initial_fields(self, t: jax.Array) -> Fields:
+    def initial_fields(self, t: Any) -> Fields:
         system = self.system
 
         def spread(given: Pair) -> Pair:

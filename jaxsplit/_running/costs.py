@@ -159,4 +159,4 @@ def choose_engine(
     loss, lost = work.seconds("scipy") - work.seconds("jax"), account.get(key, 0.0)
     pays = lost + repeats * loss > compilations * work.compiling()
     account[key] = math.inf if pays else lost + loss
-    return "jax" if pays and not jax.config.jax_disable_jit else "scipy"
+    return "jax" if pays and not jax.config.values["jax_disable_jit"] else "scipy"

@@ -49,9 +49,13 @@ def linearised(discrete: DiscreteProblem) -> DiscreteProblem:
     forcing, linear = discrete.system.forcing, Forcing()
     if forcing.nonlinear:
         restoring, braking = _restoring_slopes(discrete)
-        sources = map(_Linearised, (restoring.bulk, restoring.surface))
-        dampers = map(_Linearised, (-braking.bulk, -braking.surface)) if forcing.damped else ()
-        linear = Forcing(*sources, None, (), *dampers)  # type: ignore[arg-type]
+        linear = Forcing(_Linearised(restoring.bulk), _Linearised(restoring.surface))
+        if forcing.damped:
+            linear = dataclasses.replace(
+                linear,
+                bulk_damping=_Linearised(-braking.bulk),
+                surface_damping=_Linearised(-braking.surface),
+            )
     return discrete._replace(system=dataclasses.replace(discrete.system, forcing=linear))
 
 
@@ -65,9 +69,7 @@ def _restoring_slopes(discrete: DiscreteProblem) -> list[Pair]:
 
 
 @partial(on_engine, deciding=lambda _, system, *__: system.free)
-def grows(
-    method: Method, system: System, inverter: Inverter, dt: jax.Array, steps: Count
-) -> jax.Array:
+def grows(method: Method, system: System, inverter: Inverter, dt: Any, steps: Count) -> jax.Array:
     """Whether a random disturbance doubles again, within `steps` steps, after its first decay.
 
     Its size is the energy norm of one step's change, which mutes the slow modes that hardly decay.

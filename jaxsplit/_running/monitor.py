@@ -5,7 +5,7 @@ blown up once it exceeds that budget several times over. Sources that depend on 
 may add energy, so there the budget also follows any growth that is resolved in time.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -34,7 +34,7 @@ class EnergyBudget(NamedTuple):
     allowed: jax.Array
     peak: jax.Array
     size: jax.Array  # at the last check
-    failed_at: jax.Array  # a step, or -1
+    failed_at: Any  # a step, or -1
 
 
 class BlowUpMonitor(Tree):

@@ -77,7 +77,7 @@ def _loop(
     for start in range(0, steps, every):
         for done in range(start, end := min(start + every, steps), _LOOKED_AT):
             length = min(_LOOKED_AT, end - done)
-            due = max(0, state.step - first - done), length * (state.budget.failed_at < 0)
+            due = max(0, int(state.step) - first - done), length * (state.budget.failed_at < 0)
             state, samples = stepper.march(state, *due, length)
             parts.append(samples)
             if progress:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Integer, PyTree
+from jaxtyping import PyTree
 
 from .._jaxtools.arrays import stop_gradient, store
 from .._jaxtools.loops import fori_loop, member, scan, stack, when
@@ -24,7 +24,7 @@ class RunState(NamedTuple):
     """All that passes from one step to the next."""
 
     vectors: PyTree  # the method's own state
-    step: Integer[jax.Array, ""]
+    step: Count
     budget: EnergyBudget
 
 

@@ -4,7 +4,7 @@ SciPy finds them on the host. One step of Newton's method then gives their first
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -72,7 +72,7 @@ def _found(
     arguments = stop_gradient((matrix_values(system), lowest_square(discrete, extent)))
     if xp is np:
         roots = search(*arguments)
-        s = roots.s
+        s: Any = roots.s
     else:
         rows = jax.tree.map(
             lambda x: jax.ShapeDtypeStruct((count, len(x)), complex), system.zeros()

@@ -200,7 +200,7 @@ def _unforced(problem: Problem) -> Problem:
 
 @per_device
 @partial(on_engine, deciding=lambda found, *_: found.omega, static=(1,))
-def _in_order(found: Found, count: int, bulk: Array, surface: Array) -> Modes:
+def _in_order(found: Any, count: int, bulk: Array, surface: Array) -> Modes:
     xp = namespace(found.omega)
     u, p = found.shapes.bulk[:count, bulk], found.shapes.surface[:count, surface]
     # Of several equally high peaks the first counts, so that round-off cannot turn the sign.

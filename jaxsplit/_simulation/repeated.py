@@ -62,7 +62,7 @@ def guarded(found: Found, roots: Roots | None, space: Space, problem: Problem) -
     split = faults(*jax.lax.stop_gradient((flat, others, found, roots)))
     shapeless = (found.same.sum(axis=1) > 1) | (roots is not None)
     values = per_device(_with_faults)(found[:3], flat, split, shapeless, found.same)
-    return Found(*values, *found[3:])
+    return Found._make([*values, *found[3:]])
 
 
 def _couplings(system: System, found: Found, roots: Roots | None) -> Inexact[jax.Array, "2 m m"]:

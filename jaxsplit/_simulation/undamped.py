@@ -149,7 +149,7 @@ def _energies(system: System, shapes: Pair) -> Float[Array, "modes 2"]:
 
 @per_device
 @partial(on_engine, deciding=lambda pencil, *_: pencil.system.free)
-def _found(pencil: _Pencil, inverse: PyTree, shapes: Pair, valid: jax.Array) -> Found:
+def _found(pencil: _Pencil, inverse: PyTree, shapes: Pair, valid: Array) -> Found:
     system, shift, xp = pencil.system, pencil.shift, pencil.system.xp
     if xp is np:
         values = quotients(pencil, shapes)

@@ -56,7 +56,7 @@ class Chooser:
         return make_plan(self._space, self._problem, *arguments, interpolated=True)
 
     def choose(self, dt: float | None, accuracy: float = 5e-3) -> tuple[Method, float, list[str]]:
-        """With the reasons. Without a `dt`, one is found whose relative error in time is about `accuracy`."""
+        """With the reasons. An open `dt` gets a relative error in time of about `accuracy`."""
         if dt is not None:
             return self._at_given_step(self._t_end / count_steps(self._t_end, dt))
         named, reasons = self._named, []

@@ -65,7 +65,7 @@ class Observation:
         discrete = self.inputs.bound("scipy")
         system, fields = discrete.system, discrete.initial_fields(np.zeros(()))
         squares = (dot(x, system.apply(z=x)) / (dot(x, system.apply(a=x)) or 1) for x in fields)
-        return math.sqrt(max(0, *squares))
+        return math.sqrt(max(0, *map(float, squares)))
 
     def among(self, stretch: Stretch) -> Traces:
         """The rows that a stretch of a run gives."""

@@ -27,7 +27,7 @@ from ..data.records import highest_omega
 from ..data.spectra import Resonances
 from ..fitting.entries import COEFFICIENTS
 from ..fitting.objective import Objective, Point
-from ..fitting.prediction import series_on
+from ..fitting.prediction import Result, series_on
 from .uncertainty import Uncertainty
 
 REFINABLE = ("degree", "mesh", "dt")
@@ -91,7 +91,7 @@ class FittedValues(Quantity[np.ndarray]):
     def on(self, setup: Setup, accuracy: float, budget: Budget) -> np.ndarray:
         budget.spend(self.seconds(setup.size, accuracy))
         objective, point, unknowns = self._objective, self._point, self._objective.unknowns
-        predictor, results = objective.predictor, []
+        predictor, results = objective.predictor, list[Result]()
         for index, record in objective.model.records.items():
             problem = setup.problems[index]
             space = predictor.shaped(setup.space, problem)
@@ -105,7 +105,9 @@ class FittedValues(Quantity[np.ndarray]):
             results.append(series_on(space, problem, record.data, self._method, grid))
         rows = objective.model.rows(results, unknowns.delay(point.vector))
         residuals = objective.observations.residuals(rows, *unknowns.instruments(point.vector))
-        return point.vector + self._uncertainty.shift(residuals - point.residuals[: len(residuals)])
+        return point.vector + self._uncertainty.shift(
+            np.asarray(residuals) - point.residuals[: len(residuals)]
+        )
 
 
 class Bias:

@@ -148,7 +148,7 @@ class Predictor:
         timed = [index for index in views if index in self._traces]
         filled = [self._filled(plans, index, problems[index], until, "jax") for index in timed]
         runs = self._together(_whole_run if until is None else _part, filled)
-        results = {
+        results: dict[int, Result] = {
             index: _series(self.method, plan.grid, self._traces[index]._kinds, *run)
             for index, plan, run in zip(timed, filled, runs, strict=True)
         }

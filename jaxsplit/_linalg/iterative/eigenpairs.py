@@ -32,10 +32,10 @@ class Pencil(Protocol):
     def mass(self, x: PyTree) -> PyTree: ...
 
 
-def groups_of(values: jax.Array) -> Bool[jax.Array, "modes modes"]:
+def groups_of(values: Array) -> Bool[jax.Array, "modes modes"]:
     """Which ascending eigenvalues are the same."""
     xp = namespace(values)
-    labels = xp.cumsum(abs(xp.diff(values, prepend=values[:1])) > REPEATED * abs(values))
+    labels = xp.cumsum(abs(xp.diff(values, prepend=values[:1])) > REPEATED * xp.abs(values))
     return labels[:, None] == labels[None]
 
 

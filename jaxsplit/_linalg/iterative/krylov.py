@@ -74,7 +74,7 @@ def _iterated(method: str, product: Callable[[PyTree], PyTree], b: PyTree, goal:
         return b
 
     def unflattened(x: np.ndarray) -> PyTree:
-        return tree.unflatten(x[start:end] for start, end in pairwise(ends))
+        return jax.tree.unflatten(tree, [x[start:end] for start, end in pairwise(ends)])
 
     operator = scipy.sparse.linalg.LinearOperator(
         (len(right),) * 2,

@@ -8,9 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from commands import CASE, record, run_case, table
+from exact import l_shape
+from methods.test_methods import SEMILINEAR
 from scipy.interpolate import CubicSpline
+from scipy.special import ellipj
 from support import DATA, ROBUST, ROOT, assert_close, bessel_mode, disk, model_problem, slow
-from test_methods import SEMILINEAR
 
 import jaxsplit as js
 from jaxsplit._accuracy.singularities import polygon_drift
@@ -122,13 +124,6 @@ def test_the_drift_of_a_polygon():
     assert polygon_drift(js.Mesh.rectangle(1, 1, 0.3)) == polygon_drift(js.Mesh.disk(0.3)) == 0
 
 
-def l_shape():
-    square = js.Mesh.rectangle(2, 2, 0.75)
-    return js.Mesh(
-        square.points, square.cells[(square.points[square.cells].mean(axis=1) < 1).any(axis=1)]
-    )
-
-
 STRUCK = js.Problem(point_sources=[js.PointSource([0.3, 0.1], js.Ricker(1.0))])
 
 
@@ -141,10 +136,10 @@ STRUCK = js.Problem(point_sources=[js.PointSource([0.3, 0.1], js.Ricker(1.0))])
         (disk().mesh, model_problem(), 1e-9, {"degree": 1}, "The limit is the memory"),
         (disk().mesh, model_problem(), 1e-13, {}, "round-off"),
         (
-            l_shape(),
+            l_shape(0.75),
             model_problem(),
             1e-8,
-            {"neumann": lambda x: True, "seconds": 20},
+            {"neumann": lambda x: True, "seconds": 0.5},
             "re-entrant",
         ),
     ],
@@ -194,6 +189,40 @@ def test_rows_between_steps_and_the_estimate_survive_a_stop(tmp_path, monkeypatc
     run_case(tmp_path, text, "--resume")
     assert_close(table(tmp_path / "out" / "sensors.csv"), whole, 1e-13)
     assert record(tmp_path / "out" / "summary.json")["error"] == pytest.approx(error)
+
+
+def test_a_run_in_single_precision_is_verified_in_single_precision():
+    exact, mesh = bessel_mode(2)[0], js.Mesh.disk(0.5)
+    problem = model_problem(u0=lambda x: exact(0.0, x))
+    found = js.recommend(mesh, problem, 40.0, 2e-3, save=SAVE, dtype="float32")
+    save = js.Save(sensors=SAVE.sensors, times=np.linspace(0, 40, 200))
+    options = {"method": found.method, "save": save, "dtype": "float32"}
+    values = js.solve(found.space, problem, 40.0, found.dt, **options).sensors
+    true = np.column_stack([exact(save.times, x) for x in np.array(SAVE.sensors)])
+    error = (np.linalg.norm(values - true, axis=0) / np.linalg.norm(true, axis=0)).max()
+    assert error < min(2e-3, 3 * found.error.total)
+    with pytest.raises(js.InputError, match="float32"):
+        js.recommend(mesh, problem, 40.0, 1e-5, save=SAVE, dtype="float32")
+
+
+def test_single_precision_far_from_the_origin_is_right_or_refused():
+    centre = np.array([500000.25, 5400000.0])
+    space = js.discretize(js.Mesh(disk().mesh.points + centre, disk().mesh.cells))
+    problem = js.Problem(u0=lambda x: jnp.exp(-4 * jnp.sum((x - centre) ** 2)))
+    single, double = (js.solve(space, problem, 0.3, 0.05, dtype=d).u for d in ("float32", None))
+    assert_close(single, double, 1e-5)
+    with pytest.raises(js.InputError, match="far from the origin"):
+        js.solve(space, js.Problem(f_bulk=lambda t, x, u, _: x[0]), 0.3, 0.05, dtype="float32")
+
+
+@pytest.mark.slow
+def test_a_tolerance_is_met_close_to_a_blow_up():
+    """The solution of ü = u³ from rest at 1 is 1 / cn(t), which is infinite at 1.854."""
+    problem = js.Problem(u0=1.0, f_bulk=lambda t, x, u, args: u**3)
+    mesh, sides = js.Mesh.rectangle(1, 1, 0.5), ["left", "right", "top", "bottom"]
+    found = js.recommend(mesh, problem, 1.83, 1e-3, save=SAVE, neumann=sides)
+    u = js.solve(found.space, problem, 1.83, found.dt, method=found.method).u
+    assert u[-1, 0] == pytest.approx(1 / ellipj(1.83, 0.5)[1], rel=1e-3)
 
 
 def test_help_does_not_load_jax():

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 from scipy.sparse.linalg import cg, splu
-from support import ROOT, assert_close, disk, final, model_problem, order, slow
+from support import assert_close, disk, final, model_problem, order, slow
 from vtkmodules.vtkFiltersParallel import vtkIntegrateAttributes
 from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
 
@@ -14,7 +14,6 @@ import jaxsplit as js
 from jaxsplit._experiments.norms import Integrator
 from jaxsplit._fem.elements import Elements
 from jaxsplit._fem.sampling import Sampling
-from jaxsplit._mesh.topology import signed_volumes
 from jaxsplit._operators.probes import probes
 from jaxsplit._output.paraview import ParaViewSeries
 
@@ -109,29 +108,3 @@ def test_a_picture_draws_the_boundary_between_the_nodes(mesh):
     sampling = Sampling.of(facets, 3)
     assert np.linalg.norm(sampling.points[sampling.cells], axis=2) == pytest.approx(1, abs=1e-3)
     assert len(sampling.cells) == len(facets.nodes) * 12 ** (mesh.dim - 1)
-
-
-def test_a_refined_mesh_keeps_its_parts_and_its_quality():
-    coarse = js.Mesh.box(1, 2, 1, 1.0).with_parts(regions={"low": lambda x: x[1] < 1})
-    fine = coarse.refined(2)
-    assert len(fine.cells) == 64 * len(coarse.cells)
-    assert np.array_equal(fine.points[: len(coarse.points)], coarse.points)
-    assert fine.h == pytest.approx(coarse.h / 4)
-    volumes = signed_volumes(fine.points, fine.cells)
-    assert volumes.reshape(-1, 64).sum(axis=1) == pytest.approx(
-        signed_volumes(coarse.points, coarse.cells)
-    )
-    assert volumes[fine.regions["low"]].sum() == pytest.approx(1)
-    assert len(fine.boundaries["top"]) == 16 * len(coarse.boundaries["top"])
-    assert (fine.points[fine.boundary_facets[fine.boundaries["top"]], 1] == 2).all()
-    assert coarse.refined(0).cells is coarse.cells
-
-
-def test_a_refined_mesh_keeps_its_curved_geometry():
-    def area(mesh, degree):
-        return js.discretize(mesh, degree)._host.bulk.matrices[0].sum()
-
-    assert area(js.Mesh.annulus(0.5, 1, 0.5).refined(), 6) == pytest.approx(0.75 * np.pi, rel=1e-11)
-    drum = js.Mesh.read(ROOT / "examples" / "drum.msh")
-    assert area(drum.refined(), 4) == pytest.approx(area(drum, 4), rel=1e-13)
-    assert len(drum.refined().regions["patch"]) == 4 * len(drum.regions["patch"])

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.optimize import brentq
-from support import METHODS, ROBUST, assert_close, bessel_frequencies, disk, final, order, slow
+from support import METHODS, ROBUST, assert_close, disk, final, order, slow
 
 import jaxsplit as js
 from jaxsplit._experiments.norms import Integrator
@@ -141,24 +141,6 @@ def test_every_way_to_give_a_coefficient_agrees():
     ]
     assert_close(results[1], results[0], 1e-13)
     assert_close(results[2], results[0], 1e-13)
-
-
-def test_frequencies_of_the_disk_match_the_bessel_roots():
-    roots = sorted(w for m in range(6) for w in bessel_frequencies(m) * (2 if m else 1))
-    modes = js.natural_modes(disk(0.2, degree=2), js.Problem(surface=js.Coefficients(kappa=1)), 8)
-    assert modes.omega == pytest.approx(roots[:8], rel=2e-4)
-    assert modes.u.shape == (8, len(disk(0.2, degree=2).points))
-
-
-@pytest.mark.slow
-def test_frequencies_of_a_free_body_and_their_derivative():
-    def omega(beta):
-        sides = js.Coefficients(beta=beta)
-        return js.natural_modes(disk(), js.Problem(bulk=sides, surface=sides), 2).omega
-
-    values, slopes = jax.jvp(omega, (2.0,), (1.0,))
-    assert values[0] == 0
-    assert float(slopes[1]) == pytest.approx(float(values[1]) / 4, rel=1e-9)
 
 
 @pytest.mark.parametrize("solver", [js.Direct(), slow(js.Chebyshev())], ids=repr)

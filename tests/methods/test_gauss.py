@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from dense import DenseModel
+from methods.test_methods import BULK, SEMILINEAR, SURFACE, source, start
 from scipy.integrate import solve_ivp
 from support import assert_close, disk, final, model_problem, order, slow, swirl
-from test_methods import BULK, SEMILINEAR, SURFACE, source, start
 
 import jaxsplit as js
 from jaxsplit._methods.collocation import tableau

@@ -1,0 +1,94 @@
+"""The stated errors of modes and responses against the true ones, and their tolerances."""
+
+import exact
+import numpy as np
+import pytest
+from commands import command, record, table
+from scipy.special import jn_zeros
+from support import SHARED, needs_shared, slow
+
+import jaxsplit as js
+
+F = np.linspace(0.005, 2, 240)
+
+
+def is_stated(stated, true):
+    return true / 3 < stated < 3 * true
+
+
+@pytest.mark.parametrize(("degree", "tolerance"), [(3, None), (1, 1e-3), (1, 1e-6)])
+def test_the_modes_of_a_body_with_a_corner(degree, tolerance):
+    space = js.discretize(exact.l_shape(), degree, dirichlet=exact.everywhere)
+    found = js.accurate_modes(space, js.Problem(), 1, tolerance)
+    true = abs(found.value.omega[0] / exact.L_SHAPE_SQUARE**0.5 - 1)
+    assert is_stated(found.error.total, true)
+    assert true < (tolerance or 1)
+
+
+def test_a_mesh_without_unknowns_is_refined():
+    space = js.discretize(exact.l_shape(), dirichlet=exact.everywhere)
+    with pytest.raises(js.InputError, match="finer mesh"):
+        js.natural_modes(space, js.Problem(), 1)
+    assert js.accurate_modes(space, js.Problem(), 1).value.omega[0] == pytest.approx(3.1, rel=0.02)
+
+
+def test_a_polygon_counts_for_modes():
+    disk = js.Mesh.disk(0.3)
+    space = js.discretize(js.Mesh(disk.points, disk.cells), 4, dirichlet=exact.everywhere)
+    found = js.accurate_modes(space, js.Problem(), 1)
+    assert is_stated(found.error.total, found.value.omega[0] / jn_zeros(0, 1)[0] - 1)
+    with pytest.raises(js.InputError, match="polygon"):
+        js.accurate_modes(space, js.Problem(), 1, 1e-4)
+
+
+def test_heavy_damping_is_not_left_out():
+    found = js.accurate_modes(*exact.dashpot(1), 3, 1e-5).value
+    assert found.omega == pytest.approx(abs(exact.dashpot_roots(3)), rel=1e-5)
+
+
+@pytest.mark.parametrize(("degree", "tolerance"), [(3, None), (1, 0.01)])
+def test_a_rigid_mode_does_not_hide_the_rest_of_the_band(degree, tolerance):
+    mesh = js.Mesh.rectangle(exact.WIDTH, exact.HEIGHT, 0.2)
+    space = js.discretize(mesh, degree, neumann=exact.RIGID)
+    found = js.accurate_response(space, exact.free_body(), F, [exact.SENSOR], tolerance)
+    true = exact.worst_part(np.asarray(found.value), exact.free_body_response(F))
+    assert is_stated(found.error.total, true)
+    assert true < (tolerance or 1)
+
+
+def test_the_response_at_a_point_force_has_no_error_to_state():
+    space = js.discretize(js.Mesh.rectangle(1, 0.7, 0.3), 2)
+    arguments = space, exact.free_body(), F[:9], [exact.SOURCE]
+    assert "point source" in js.accurate_response(*arguments).error.basis
+    with pytest.raises(js.InputError, match="infinite"):
+        js.accurate_response(*arguments, 0.05)
+
+
+@needs_shared
+@pytest.mark.parametrize(
+    ("name", "omega"),
+    [
+        ("clamp-end", [0.8832565, 1.6982544, 2.6375601]),
+        ("dashpot", abs(exact.dashpot_roots(2))),
+        ("l-shape", [exact.L_SHAPE_SQUARE**0.5]),
+        ("soft-spring", [1.132277]),
+    ],
+)
+def test_the_command_states_the_error_of_modes(tmp_path, name, omega):
+    case = SHARED / "stated" / f"{name}.toml"
+    assert command("modes", case, "--count", len(omega), "--out", tmp_path)[0] == 0
+    found = record(tmp_path / "modes.json")
+    true = np.abs(np.divide(found["omega"], omega) - 1).max()
+    assert true < 1e-6 or is_stated(found["error"], true)
+
+
+@needs_shared
+@pytest.mark.parametrize("name", ["jump", slow("slow-surface")])
+def test_the_command_states_the_error_of_traces(tmp_path, name):
+    assert command("run", SHARED / "stated" / f"{name}.toml", "--out", tmp_path)[0] == 0
+    (t, *ours), (times, *true) = (
+        table(path).T for path in (tmp_path / "sensors.csv", SHARED / "stated" / f"{name}.csv")
+    )
+    pairs = [(x, np.interp(t, times, y)) for x, y in zip(ours, true, strict=True)]
+    error = max(np.linalg.norm(x - y) / np.linalg.norm(y) for x, y in pairs)
+    assert is_stated(record(tmp_path / "summary.json")["error"]["total"], error)
