@@ -47,15 +47,15 @@ class Dispersion:
             cells = mesh._facets.cell[facets[heavy]]
             own = (x[heavy] for x in (rho, stiffness, spring))
             beside = (x[cells] for x in (_per_item(beta, len(edges)), slowness, edges))
-            depth = _depth(inputs, sensors, facets[heavy])
-            self._surface = _Surface._make([*map(np.median, [*own, *beside]), depth])
+            depths = _depths(inputs, sensors, facets[heavy])
+            self._surface = _Surface._make([*map(np.median, [*own, *beside]), *depths])
 
     def distortions(self, omega: np.ndarray, degree: int, halvings: float) -> list[Distortion]:
         found = [self._distortion(omega * self.crossing(degree), degree, halvings)]
         if (surface := self._surface) is not None:
             decay = surface.decay(omega)
             radians = np.hypot(decay, omega * surface.slowness) * surface.edge
-            share = np.where(decay > 0, np.exp(-decay * surface.depth), 0)
+            share = np.where(decay > 0, surface.share(decay) + 1e-300, 0)
             found.append(self._distortion(radians, degree, halvings)._replace(share=share))
         return found
 
@@ -84,7 +84,15 @@ class _Surface(NamedTuple):
     bulk_beta: float
     slowness: float
     edge: float
-    depth: float  # that of the sources plus that of the sensors
+    sensor_depth: float
+    source_depth: float  # of the point sources
+    spread: bool  # whether other input moves the body too
+
+    def share(self, decay: np.ndarray) -> np.ndarray:
+        """Input that the mesh resolves hardly excites waves that are shorter than a cell."""
+        by_spread = self.spread / (1 + (decay * self.edge) ** 2) ** 2
+        excited = np.maximum(np.exp(-decay * self.source_depth), by_spread)
+        return excited * np.exp(-decay * self.sensor_depth)
 
     def decay(self, omega: np.ndarray) -> np.ndarray:
         """The q of a wave e^(−q·depth), from  β_Γ k² + κ − ρ_Γ ω² + β_Ω q = 0;  or else 0."""
@@ -103,12 +111,17 @@ def _per_item(values: Array, count: int) -> np.ndarray:
     )
 
 
-def _depth(inputs: Inputs, sensors: np.ndarray | None, facets: np.ndarray) -> float:
+def _depths(
+    inputs: Inputs, sensors: np.ndarray | None, facets: np.ndarray
+) -> tuple[float, float, bool]:
     mesh = inputs.space.mesh
     corners = mesh.points[mesh._facets.corners[facets]]
     tree = KDTree(np.vstack([corners.mean(axis=1), *corners.swapaxes(0, 1)]))
     slack = np.median(topology.longest_edges(mesh.points, mesh._facets.corners[facets])) / 4
-    only_points = not (inputs.forcing.bulk or inputs.forcing.surface or inputs.forcing.motions)
-    sources = inputs.source_positions if only_points and inputs.starts_at_rest else None
-    groups = [x for x in (sources, sensors) if x is not None and len(x)]
-    return float(sum(max(0, tree.query(x)[0].min() - slack) for x in groups))
+
+    def depth(points: np.ndarray) -> float:
+        return float(max(0, tree.query(points)[0].min(initial=1e100) - slack))
+
+    forcing = inputs.forcing
+    spread = bool(forcing.bulk or forcing.surface or forcing.motions) or not inputs.starts_at_rest
+    return 0.0 if sensors is None else depth(sensors), depth(inputs.source_positions), spread

@@ -214,7 +214,9 @@ class Ladder(Generic[Value]):
         expected = [self.smooth_error(r) + self.singular_error(r) for r in (rung, reference.rung)]
         rest = max(_SMOOTH_REST, expected[1] / max(expected[0], 1e-300))
         if measured > 3 * expected[0]:  # so something is not smooth, and converges slowly
-            rest = max(rest, (rung.degree / reference.rung.degree) ** 2.5)
+            slow = (rung.degree / reference.rung.degree) ** 2.5
+            # Most likely it is the singularities, which a graded reference has dealt with.
+            rest = max(rest, slow / 2 if reference.rung.gradings > rung.gradings else slow)
         return measured / (1 - min(rest, _SLOW_REST))
 
     def judged(

@@ -28,7 +28,7 @@ def test_frequencies_of_a_free_body_and_their_derivative():
 
 
 def roots(modes):
-    return modes.omega * (-modes.damping_ratio + 1j * np.sqrt(1 - modes.damping_ratio**2))
+    return modes.omega * (-modes.damping_ratio + 1j * (1 - modes.damping_ratio**2) ** 0.5)
 
 
 def test_the_damped_modes_of_a_dashpot_and_their_derivatives():

@@ -9,6 +9,7 @@ from functools import partial
 from typing import NamedTuple, TypeAlias
 
 import jax
+import numpy as np
 
 from ..._jaxtools.batching import map_trailing
 from ..._jaxtools.tree import Tree, static
@@ -18,7 +19,7 @@ AXIS = "parts"
 # More windows are summed by a loop, which compiles faster and suits the prefetcher.
 MOST_UNROLLED = 26
 
-_Index: TypeAlias = int | Array
+_Index: TypeAlias = int | np.integer | Array
 
 
 class Exchange(NamedTuple):
