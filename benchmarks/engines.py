@@ -32,7 +32,7 @@ STEPS = 10, 30, 100, 300, 1000, 3000, 10_000, 30_000, 100_000
 
 def setting(dim, h, degree, method):
     mesh = (js.Mesh.disk if dim == 2 else js.Mesh.ball)(h)
-    return js.discretize(mesh, degree), h / (2 * degree**2) * (1 if method.order == 2 else 16) / 2
+    return js.discretize(mesh, degree), h / degree**2 * (1 / 8 if method.order == 2 else 4)
 
 
 def measured(case, engine):

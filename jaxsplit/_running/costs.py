@@ -31,7 +31,7 @@ class _Rates(NamedTuple):
     per_factor_entry: float  # in a solve with a real factorisation
 
 
-_RATES = {"jax": _Rates(1e-5, 1e-6, 3e-10, 6e-10), "scipy": _Rates(2.5e-4, 4e-5, 7e-10, 2e-9)}
+_RATES = {"jax": _Rates(5e-6, 5e-7, 3e-10, 5e-10), "scipy": _Rates(1.5e-4, 3e-5, 6e-10, 1.2e-9)}
 # The solves of a step that iterates a nonlinear source.
 _ITERATIONS = 4
 
@@ -59,6 +59,11 @@ class Size(NamedTuple):
     def entries(self) -> float:
         """Of all element matrices."""
         return self.cells * math.comb(self.degree + self.dim, self.dim) ** 2
+
+    @property
+    def product_entries(self) -> float:
+        """What a product costs. Many linear tetrahedra share each entry of the assembled matrix."""
+        return self.entries * (0.28 if (self.dim, self.degree) == (3, 1) else 1)
 
     @property
     def factor_entries(self) -> float:
@@ -90,13 +95,16 @@ class Work(NamedTuple):
     nonlinear: bool = False
 
     def compiling(self) -> float:
-        slower = (1.25 if self.nonlinear else 1) * (1 if self.method.iterates else 1.3)
-        return slower * (1.3 + 0.45 * math.log2(max(self.size.unknowns / 100, 1)) ** 0.9)
+        seconds = 2.1 if self.method.start_steps else 1.3
+        if self.size.degree > 1 or not self.method.iterates:
+            # Each level of a factorisation's tree has kernels of its own.
+            seconds += 0.085 * math.log2(max(self.size.unknowns / 100, 1)) ** 1.8
+        return seconds * (1.25 if self.nonlinear else 1)
 
     def factorised(self, engine: Engine) -> float:
         size, rates, count = self.size, _RATES[engine], self.method.factorisations
-        # Complex systems take twice the numbers, but share two cores or their indices.
-        solving = rates.per_factor_entry * size.factor_entries * (count + 1) / 2
+        solving = rates.per_factor_entry * size.factor_entries * count
+        # Complex systems take twice the numbers, but are factorised on two cores.
         return (count + 1) / 2 * size.factorising(engine) + self._stepping(engine, solving)
 
     def iterated(self, engine: Engine) -> float:
@@ -105,8 +113,10 @@ class Work(NamedTuple):
         size, rates = self.size, _RATES[engine]
         products = -math.log(self.method.tolerance) * (0.7 if size.degree == 1 else 2)
         # Chebyshev's iteration runs in single precision, on packed rows.
-        per_entry = rates.per_entry * (0.3 if engine == "jax" and size.degree == 1 else 1)
-        return self._stepping(engine, products * (rates.per_product + per_entry * size.entries))
+        per_entry = rates.per_entry * (0.12 if engine == "jax" and size.degree == 1 else 1)
+        return self._stepping(
+            engine, products * (rates.per_product + per_entry * size.product_entries)
+        )
 
     def seconds(self, engine: Engine) -> float:
         """Without compiling."""
@@ -118,7 +128,7 @@ class Work(NamedTuple):
 
     def _stepping(self, engine: Engine, solving: float) -> float:
         rates, method = _RATES[engine], self.method
-        products = 2 * len(method.source_times[0]) * rates.per_entry * self.size.entries
+        products = 2 * len(method.source_times[0]) * rates.per_entry * self.size.product_entries
         implicit = self.nonlinear and method.always_stable(nonlinear=True)
         overhead = rates.per_step * (2 if self.nonlinear else 1)
         return self.steps * (overhead + products + solving) * (_ITERATIONS if implicit else 1)
