@@ -18,6 +18,7 @@ from .steps import accurate_step, first_step
 
 # A method that needs a step below this share of the natural one is not worth keeping.
 _USEFUL = (1, 1 / 2, 1 / 4)
+_TRIAL_STEPS = 800
 
 
 class UnstableMethod(InputError):
@@ -69,7 +70,9 @@ class Chooser:
                 stable = min(natural, self.limit(method))
             if stable:
                 step, error = self._refined(method, stable, accuracy)
-                if step == stable or self._holds(method, step):
+                # Far below a stable step, only a light surface is unstable, and that shows soon.
+                enough = _TRIAL_STEPS if step < stable / 2 else math.inf
+                if step == stable or self._holds(method, step, enough):
                     break
             if named is not None:
                 raise self._refusal(method, natural)
@@ -114,5 +117,5 @@ class Chooser:
             lambda end, dt: self.plan(method, dt, end), self.observation, dt, accuracy
         )
 
-    def _holds(self, method: Method, dt: float) -> bool:
-        return self._stability(method).holds_at(dt, count_steps(self._t_end, dt))
+    def _holds(self, method: Method, dt: float, steps: float = math.inf) -> bool:
+        return self._stability(method).holds_at(dt, min(steps, count_steps(self._t_end, dt)))
