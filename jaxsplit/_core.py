@@ -10,6 +10,7 @@ from ._methods.imex_crank_nicolson import ImexCrankNicolson
 from ._methods.splitting import Splitting
 from ._problem.problem import Coefficients, PointSource, Problem
 from ._problem.signals import GaussianPulse, Ricker, SampledSignal, ToneBurst
+from ._problem.walls import Wall
 from ._running.saving import Save
 from ._running.stability import stable_dt
 from ._simulation.solution import Solution
@@ -38,6 +39,7 @@ __all__ = [
     "Space",
     "Splitting",
     "ToneBurst",
+    "Wall",
     "discretize",
     "solve",
     "stable_dt",

@@ -22,13 +22,13 @@ __all__ = ["animation", "fit", "snapshot"]
 def snapshot(
     space: _Space, values: _Numbers, *, title: str = "", ax: _Axes | None = None
 ) -> _Figure:
-    """Draw values at `space.points`, (n,): over a 2D body, or on the boundary of a 3D one.
+    """Draw values at `space.points`, (n,): along a line, over a 2D body, or on a 3D boundary.
 
     `ax` is Matplotlib axes to draw into, with `projection="3d"` for a 3D body.
     """
     values = _nodal("values", space, values, 1)
     axes: _typing.Any = _fields.add_axes(_style.new_figure(5.6, 4.5), space) if ax is None else ax
-    axes.figure.colorbar(_fields.FieldPicture(axes, space, values).artist, ax=axes, pad=0.1)
+    _fields.draw_field(axes, space, values).add_scale(pad=0.1)
     axes.set_title(title)
     return axes.figure
 

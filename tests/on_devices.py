@@ -46,6 +46,17 @@ def mesh():
     assert set(moves) == {"collective-permute"}, set(moves)
 
 
+def walls():
+    def loudness(resistance, space):
+        wall = js.Wall([0.5, 0.0], resistance, [1.0, 2.0])
+        problem = model_problem(walls={"outer": wall})
+        return jnp.sum(js.solve(space, problem, 0.2, 0.02, method=js.CrankNicolson()).u ** 2)
+
+    mesh, both = js.Mesh.annulus(0.3, 1, 0.3), jax.jit(jax.value_and_grad(loudness))
+    parted, whole = (js.discretize(mesh, walls="outer", devices=d) for d in (jax.devices(), None))
+    assert_close(np.array(both(1.1, parted)), np.array(both(1.1, whole)), 1e-9)
+
+
 def ensemble():
     betas = np.linspace(0.8, 1.3, 6)
     both = jax.vmap(jax.value_and_grad(lambda beta: loss(beta, disk())))

@@ -122,7 +122,10 @@ def _corners(inputs: Inputs, exact: bool) -> Iterator[_Ridges]:
     # To the singular part of a solution, a stiff surface is as good as a clamp.
     kinds = np.zeros((len(mesh._facets.corners), 1 + len(NAMES)))
     for index, part in enumerate(host.boundary):
-        kinds[part, 0] = index
+        kinds[part, 0] = 4.0**index
+    if host.walls is not None and inputs.branches is not None:
+        patches = host.walls.patch[host.walls.assembly.elements.nodes[:, 0]]
+        kinds[host.boundary.walls, -3:] = np.asarray(inputs.branches.table).sum(axis=2).T[patches]
     kinetic = host.boundary.kinetic
     for column, name in enumerate(NAMES if len(kinetic) else (), 1):
         values = np.asarray(getattr(surface, name), float)

@@ -20,6 +20,7 @@ from .._space.space import Space, device_grid
 from .._types import Bounds
 from .data.measurements import Measurements
 from .data.records import Data, records_of
+from .errors import impedances
 from .errors.bias import REFINABLE, Bias
 from .errors.uncertainty import Uncertainty, residual_doubts
 from .fit import Fit, Iteration
@@ -66,6 +67,7 @@ def calibrate(
         data: `Measurements`, a `Spectrum` or `Resonances`; or a list with one per experiment.
         unknowns: Name → (lower, upper). Names are like `"bulk.delta"`, `"bulk.beta.steel"`,
             `"args.amplitude"` or `"point_sources.0.position"`. Arrays are fitted whole.
+            `"walls.PART"` stands for its `.mass`, `.resistance` and `.stiffness`.
             The instruments have `"sensors.NAME.gain"`, `"sensors.NAME.offset"` and
             `"sensors.delay"`, where NAME may be `*`.
         dt: The time step, for traces.
@@ -183,14 +185,19 @@ def _summary(
     predicted = model.predicted(point.simulation.results, point.vector)
     squares, count = _squares_of_all_rows(objective, point, predicted)
     stderr = shifts = np.full(len(point.vector), np.nan)
-    correlation, bias, doubts = None, None, list[str]()
+    correlation, bias, doubts, walls = None, None, list[str](), {}
     if objective.few or not interrupted:
         uncertainty = Uncertainty(objective, point)
         stderr, correlation = uncertainty.stderr, uncertainty.correlation
         if converged and estimate_bias is not None:
             bias = estimate_bias(objective, point, uncertainty)
             shifts = bias.total
-        doubts += [*uncertainty.doubts(), *(bias.doubts() if bias else ())]
+        walls = impedances.impedances(objective, point, uncertainty)
+        doubts += [
+            *uncertainty.doubts(),
+            *impedances.doubts(walls),
+            *(bias.doubts() if bias else ()),
+        ]
         doubts += uncertainty.instrument_doubts(shifts) if converged else ()
         doubts += residual_doubts(objective, point, uncertainty.noise, math.sqrt(squares / count))
     problems, penalties = unknowns.filled(point.vector), point.simulation.penalties
@@ -211,6 +218,7 @@ def _summary(
         interrupted,
         unknowns.named(shifts),
         predictor.shaped(objective.predictor.space, problems[0]),
+        walls,
     )
     return fit, bias
 

@@ -11,6 +11,7 @@ from .._problem.problem import Problem
 from .._space.space import Space
 from .._text import html_table, printable
 from .data.records import Data
+from .errors.impedances import Impedance
 
 
 class Iteration(NamedTuple):
@@ -38,6 +39,7 @@ class Fit:
         misfit: The value of `Misfit` at the fit.
         history: Per iteration, its `values`, `misfit`, and the end of its time `window`.
         space, method, dt: How the simulations were run. Without traces, `dt` is NaN.
+        walls: By part, a fitted wall's `impedance` and its `stderr` over the data's `frequency`.
         interrupted: Whether Ctrl-C ended the search.
     """
 
@@ -57,9 +59,10 @@ class Fit:
     interrupted: bool
     bias: dict[str, float | np.ndarray] = field(default_factory=dict)
     space: Space | None = field(default=None, repr=False)
+    walls: dict[str, Impedance] = field(default_factory=dict, repr=False)
 
     def __str__(self) -> str:
-        width = max(map(len, self.values))
+        width = max(len(name) for name, _ in self._rows())
         lines = [f"{name:<{width}}  {text}" for name, text in self._rows()]
         return "\n".join(map(printable, [*lines, *self._verdict()]))
 
@@ -82,6 +85,12 @@ class Fit:
                 for v, error, shift in zip(np.ravel(value), errors, shifts, strict=True)
             )
             yield name, ", ".join(texts)
+        for part, known in self.walls.items():
+            own = [name for name in self.values if name.startswith(f"walls.{part}.")]
+            limit = 10 * known.typical_error
+            loose = any(np.any(self.stderr[n] > limit * self.values[n]) for n in own)
+            trading = "; its numbers trade against each other, so quote that" * loose
+            yield f"walls.{part}", f"{known}{trading}"
 
     def _verdict(self) -> list[str]:
         state = "Converged" if self.converged else "Not converged"

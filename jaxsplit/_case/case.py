@@ -10,23 +10,34 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._errors import InputError
+from .._errors import InputError, warn
 from .._linalg.options import Chebyshev, Direct
 from .._mesh.mesh import Mesh
 from .._methods import by_name
 from .._methods.base import Method
 from .._operators.binding import Inputs
 from .._operators.probes import cells_of
-from .._problem.problem import Problem
+from .._problem.problem import DEFAULT, Problem
 from .._running.planning import Options
 from .._running.saving import Save
 from .._space.space import HIGHEST_DEGREE, Space, discretize
-from .document import Document
-from .problems import ProblemReader, called_with
+from .document import Document, called_with
+from .problems import ProblemReader
+from .walls import walls_of
 
 # By the order of the derivative that they measure.
 SENSOR_TABLES = ("sensors", "velocity_sensors", "acceleration_sensors")
-_SIZES = {"h", "radius", "inner_radius", "outer_radius", "width", "height", "depth"}
+_SIZES = {
+    "h",
+    "length",
+    "breaks",
+    "radius",
+    "inner_radius",
+    "outer_radius",
+    "width",
+    "height",
+    "depth",
+}
 
 
 class Case:
@@ -43,12 +54,24 @@ class Case:
     def boundary(self) -> dict[str, Any]:
         """The keywords of `discretize` for the boundary and the surface."""
         sizes = self.tables.mesh.model_dump(include={"surface_refinement", "surface_degree"})
-        return self.tables.boundary.model_dump(exclude={"motion"}) | sizes
+        keys = self.tables.boundary.model_dump(exclude={"motion"}) | sizes
+        listed = keys["walls"] if isinstance(keys["walls"], list) else [keys["walls"]]
+        keys["walls"] = listed + [name for name in self.tables.walls if name != DEFAULT]
+        if DEFAULT in self.tables.walls and not listed:
+            keys["walls"] = lambda x: True  # the other lists name smaller parts, which win
+        return keys
 
     @cached_property
     def undeformed_space(self) -> Space:
         with self.document.at():
-            return discretize(self.mesh, self.tables.mesh.degree, **self.boundary)
+            space = discretize(self.mesh, self.tables.mesh.degree, **self.boundary)
+        given = self.tables.model_fields_set
+        if self.tables.bulk.density and len(space.trace_points) and "surface" not in given:
+            warn(
+                "Some of this fluid's boundary is kinetic, with rho = beta = 1, since the case "
+                "says nothing of it. List rigid walls under boundary.neumann, or add [surface]."
+            )
+        return space
 
     @cached_property
     def space(self) -> Space:
@@ -79,6 +102,17 @@ class Case:
     def steady_problem(self) -> Problem:
         """For the frequency domain, where point sources need no signal."""
         return self.checked(self.reader().problem(timed=False))
+
+    @property
+    def notes(self) -> list[str]:
+        """What was made of the files and the materials."""
+        fitted = (
+            f"The wall {name!r} is a fit of {np.size(wall.mass)} branch(es), which misses by "
+            f"at most {wall.fit_error:.2g}."
+            for name, wall in walls_of(self.document).items()
+            if not np.isnan(wall.fit_error)
+        )
+        return [*self.mesh.notes, *fitted]
 
     @property
     def t_end(self) -> float:
@@ -120,7 +154,7 @@ class Case:
         ignored: Any = {
             "calibrate": True,
             "response": True,
-            "output": {"checkpoint_seconds", "animation"},
+            "output": {"checkpoint_seconds", "animation", "wav"},
         }
         ignored["solver"] = {"engine"}
         ignored["accuracy"] = {"estimate", "seconds"}
@@ -143,6 +177,12 @@ class Case:
                 tags = table.boundary_file and self.document.file(table.boundary_file)
                 mesh = Mesh.read(self.document.file(table.file), tags or None)
         elif table.shape is not None and table.file is None and table.boundary_file is None:
+            if (
+                table.shape == "interval"
+                and table.length
+                and (faces := self._layer_faces(table.length))
+            ):
+                sizes["breaks"] = [*sizes.get("breaks", ()), *faces]
             with self.document.at("mesh"):
                 mesh = called_with(getattr(Mesh, table.shape), sizes, f"the shape {table.shape!r}")
         else:
@@ -155,6 +195,19 @@ class Case:
                 with self.document.at(key := f"mesh.{kind}.{name}"):
                     mesh = mesh.with_parts(**{kind: {name: reader.predicate(key, text)}})
         return mesh
+
+    def _layer_faces(self, length: float) -> list[float]:
+        """Where the regions of an interval end, so that cells end there too."""
+        reader, x, faces = ProblemReader(self.document, 1), np.linspace(0, length, 2**16), []
+        for name, text in self.tables.mesh.regions.items():
+            inside = reader.predicate(f"mesh.regions.{name}", text)
+            changes = np.flatnonzero(np.diff(inside(x[None]) & (x >= 0)))
+            low, high = x[changes], x[changes + 1]
+            for _ in range(40 * bool(len(changes))):
+                before = inside([middle := (low + high) / 2]) == inside([low])
+                low, high = np.where(before, middle, low), np.where(before, high, middle)
+            faces += [float(f"{face:.12g}") for face in low if 1e-9 < face / length < 1 - 1e-9]
+        return faces
 
     def _sensors(self) -> dict[str, list[float]]:
         sensors: dict[str, list[float]] = {}

@@ -1,11 +1,12 @@
 """A case file as text: reading it, and errors that name the key and its line."""
 
+import inspect
 import os
 import re
 import tomllib
 import unicodedata
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -166,3 +167,15 @@ def _explained(error: Any) -> tuple[str, str]:
     if kind in ("model_type", "dict_type"):
         return key, f"must be a table of keys and values, not {given}."
     return key, f"{error['msg'].replace('Input should', 'must')}, not {given}."
+
+
+def called_with(function: Callable[..., Any], keys: dict[str, Any], what: str) -> Any:
+    """`function(**keys)` for the keys that are given, with errors in the file's terms."""
+    given = {key: value for key, value in keys.items() if value is not None}
+    wanted = inspect.signature(function).parameters
+    for key in given.keys() - wanted.keys():
+        raise InputError(f"{what} takes no {key}. {suggest(key, wanted)}")
+    for key, parameter in wanted.items():
+        if parameter.default is parameter.empty and key not in given:
+            raise InputError(f"{what} needs the key {key}. Add it.")
+    return function(**given)

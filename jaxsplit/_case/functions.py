@@ -12,7 +12,7 @@ from .expression import Expression
 
 
 def _coordinates(x: Any) -> dict[str, Any]:
-    return {"x": x[0], "y": x[1], "z": x[2] if len(x) > 2 else 0.0}
+    return {name: x[axis] if axis < len(x) else 0.0 for axis, name in enumerate("xyz")}
 
 
 class OfPlace(ReadsArgs):
@@ -75,6 +75,16 @@ class Motion:
 
     def __call__(self, t: Any, x: Any, args: Any) -> Any:
         return self.expression(args | _coordinates(x) | {"t": t}, jnp)
+
+
+class Driven(eqx.Module):
+    """A motion that is the same all over its part."""
+
+    signal: Any
+    amplitude: float
+
+    def __call__(self, t: Any, x: Any, args: Any) -> Any:
+        return self.amplitude * self.signal(t)
 
 
 @dataclass(frozen=True)

@@ -1,35 +1,35 @@
 """From the tables of a case to a `Problem`."""
 
-import inspect
+import dataclasses
 import re
 from collections.abc import Callable, Collection
 from typing import Any
 
 import numpy as np
+from pydantic import ValidationError
 
 from .. import _limits
-from .._errors import InputError, suggest, warn
+from .._errors import suggest, warn
 from .._operators.materials import NAMES
 from .._problem.problem import Coefficients, PointSource, Problem
 from .._problem.signals import GaussianPulse, Ricker, SampledSignal, ToneBurst
 from .._tables.cells import read_column
 from .._tables.reader import read_table
 from . import functions
-from .document import Document
+from .document import Document, called_with
 from .expression import NAME, RESERVED, Expression, parse
-from .schema import PER_CELL, ExperimentTable, PointSourceTable, SideTable, SignalTable, is_tensor
-
-
-def called_with(function: Callable[..., Any], keys: dict[str, Any], what: str) -> Any:
-    """`function(**keys)` for the keys that are given, with errors in the file's terms."""
-    given = {key: value for key, value in keys.items() if value is not None}
-    wanted = inspect.signature(function).parameters
-    for key in given.keys() - wanted.keys():
-        raise InputError(f"{what} takes no {key}. {suggest(key, wanted)}")
-    for key, parameter in wanted.items():
-        if parameter.default is parameter.empty and key not in given:
-            raise InputError(f"{what} needs the key {key}. Add it.")
-    return function(**given)
+from .schema import (
+    PER_CELL,
+    BulkTable,
+    ExperimentTable,
+    MotionTable,
+    PointSourceTable,
+    SideTable,
+    SignalTable,
+    is_signal,
+    is_tensor,
+)
+from .walls import walls_of
 
 
 class ProblemReader:
@@ -59,7 +59,7 @@ class ProblemReader:
         if points is None:
             points, strikes = tables.point_sources, "point_sources"
         return Problem(
-            bulk=self._side("bulk", tables.bulk),
+            bulk=self._bulk(tables.bulk),
             surface=self._side("surface", tables.surface),
             u0=self._of_place(f"{start}.u", initial.u),
             v0=self._of_place(f"{start}.v", initial.v),
@@ -70,6 +70,7 @@ class ProblemReader:
             args=self._args,
             point_sources=[self._point(f"{strikes}.{i}", each) for i, each in enumerate(points)],
             motion=self._motion("boundary.motion", tables.boundary.motion),
+            walls=walls_of(self._document) or None,
         )
 
     def predicate(self, key: str, text: str) -> functions.Predicate:
@@ -95,8 +96,8 @@ class ProblemReader:
     def _parse(self, key: str, formula: Any, variables: str) -> Expression:
         with self._document.at(key):
             expression = parse(str(formula), [*variables, *self._args])
-        if self._dim == 2 and "z" in expression.variables:
-            warn(f"{key} uses z, which is 0 on this 2D mesh.")
+        for name in sorted(expression.variables & set("xyz"[self._dim :])):
+            warn(f"{key} uses {name}, which is 0 on this {self._dim}D mesh.")
         return expression
 
     def _of_place(self, key: str, formula: Any) -> Any:
@@ -116,9 +117,29 @@ class ProblemReader:
         )
 
     def _motion(self, key: str, given: Any) -> Any:
+        if is_signal(given):
+            try:
+                table = MotionTable.model_validate(given)
+            except ValidationError as error:
+                fault = error.errors()[0]
+                name = fault.get("ctx", {}).get("key") or fault["loc"][0]
+                raise self._document.error(f"{key}.{name}", f"{fault['msg'].lower()}.") from None
+            return functions.Driven(self._signal(key, table), table.amplitude)
         if isinstance(given, dict):
             return {name: self._motion(f"{key}.{name}", value) for name, value in given.items()}
         return None if given is None else functions.Motion(self._parse(key, given, "txyz"))
+
+    def _bulk(self, table: BulkTable) -> Coefficients:
+        bulk, keys = self._side("bulk", table), ("density", "sound_speed")
+        if not (given := table.model_fields_set & {*keys, "rho", "beta"}) & set(keys):
+            return bulk
+        if given != set(keys):
+            raise self._document.error("bulk", "give density and sound_speed, or rho and beta.")
+        with self._document.at("bulk"):
+            fluid = Coefficients.fluid(
+                *(self._coefficient(f"bulk.{k}", getattr(table, k)) for k in keys)
+            )
+        return dataclasses.replace(bulk, rho=fluid.rho, beta=fluid.beta)
 
     def _side(self, side: str, table: SideTable) -> Coefficients:
         values = {name: self._coefficient(f"{side}.{name}", getattr(table, name)) for name in NAMES}
@@ -161,5 +182,5 @@ class ProblemReader:
             "expression": formula,
         }
         with self._document.at(key):
-            keys = table.model_dump(exclude={"kind"})
+            keys = table.model_dump(exclude={"kind", "amplitude"})
             return called_with(kinds[table.kind], keys, f"the kind {table.kind!r}")

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, get_args
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, model_validator
 from pydantic_core import PydanticCustomError
@@ -13,6 +13,7 @@ from .._methods import by_name
 
 VERSION = 1
 PER_CELL = "per_cell"
+SignalKind = Literal["ricker", "gaussian-pulse", "tone-burst", "sampled", "expression"]
 
 
 def is_number(value: Any) -> bool:
@@ -55,6 +56,14 @@ def is_tensor(value: Any) -> bool:
             for row in value
         )
     )
+
+
+def is_signal(value: Any) -> bool:
+    return isinstance(value, dict) and value.get("kind") in get_args(SignalKind)
+
+
+def _is_motion(value: Any) -> bool:
+    return _is_formula(value) or is_signal(value)
 
 
 def _is_name(value: Any) -> bool:
@@ -103,6 +112,9 @@ FileNames = Annotated[
         "a file, a list of files, or a table of them by sensor",
     ),
 ]
+Branches = Annotated[
+    Any, _either(lambda v: _each(is_number, v, list), "a number, or a list of them")
+]
 Sensors = dict[str, list[float]]
 
 
@@ -126,8 +138,10 @@ class Table(BaseModel):
 class MeshTable(Table):
     file: str | None = None
     boundary_file: str | None = None
-    shape: Literal["disk", "ball", "annulus", "rectangle", "box"] | None = None
+    shape: Literal["interval", "disk", "ball", "annulus", "rectangle", "box"] | None = None
     h: Positive | None = None
+    length: Positive | None = None
+    breaks: list[float] | None = None
     radius: Positive | None = None
     inner_radius: Positive | None = None
     outer_radius: Positive | None = None
@@ -147,9 +161,14 @@ class BoundaryTable(Table):
     dirichlet: PartNames = []
     neumann: PartNames = []
     absorbing: PartNames = []
+    walls: PartNames = []
     interfaces: PartNames = []
     motion: Annotated[
-        Any, _either(lambda v: _each(_is_formula, v, dict), "an expression, or a table of them")
+        Any,
+        _either(
+            lambda v: is_signal(v) or _each(_is_motion, v, dict),
+            "an expression, a signal, or a table of them by part",
+        ),
     ] = None
 
 
@@ -164,19 +183,46 @@ class SideTable(Table):
     damping: Formula = None
 
 
+class BulkTable(SideTable):
+    density: Coefficient = None
+    sound_speed: Coefficient = None
+
+
+class WallTable(Table):
+    mass: Branches = None
+    resistance: Branches = None
+    stiffness: Branches = None
+    impedance: str | None = None
+    normalised: bool | None = None
+    absorption: list[float] | None = None
+    frequency: list[float] | None = None
+    incidence: Annotated[Any, _either(_is_formula, '"normal", "random" or an angle')] = None
+    flow_resistivity: Positive | None = None
+    thickness: Positive | None = None
+    gap: float | None = None
+    band: list[float] | None = None
+    branches: int | None = None
+    density: Positive | None = None
+    sound_speed: Positive | None = None
+
+
 class InitialTable(Table):
     u: Formula = 0.0
     v: Formula = 0.0
 
 
 class SignalTable(Table):
-    kind: Literal["ricker", "gaussian-pulse", "tone-burst", "sampled", "expression"]
+    kind: SignalKind
     frequency: Positive | None = None
     width: Positive | None = None
     cycles: Positive | None = None
     delay: float | None = None
     file: str | None = None
     expression: str | None = None
+
+
+class MotionTable(SignalTable):
+    amplitude: float = 1.0
 
 
 class PointSourceTable(Table):
@@ -219,6 +265,7 @@ class OutputTable(Table):
     sample_rate: Positive | None = None
     flux: bool = False
     animation: bool = False
+    wav: bool = False
     checkpoint_seconds: Annotated[float, Field(ge=0)] = 30.0
 
 
@@ -270,8 +317,9 @@ class CaseFile(Table):
     mesh: MeshTable
     boundary: BoundaryTable = BoundaryTable()
     parameters: dict[str, float] = {}
-    bulk: SideTable = SideTable()
+    bulk: BulkTable = BulkTable()
     surface: SideTable = SideTable()
+    walls: dict[str, WallTable] = {}
     initial: InitialTable = InitialTable()
     point_sources: list[PointSourceTable] = []
     time: TimeTable = TimeTable()

@@ -27,7 +27,7 @@ def calibrate(path: Path, out: Path | None, overwrite: bool) -> None:
     folder.require_free(overwrite)
     task = read_calibration(case)
     setting, reasons = first_setting(case, task)
-    for line in (*case.mesh.notes, *reasons):
+    for line in (*case.notes, *reasons):
         say(line, error=True)
     with case.document.at(), warnings.catch_warnings():
         warnings.simplefilter("ignore", JaxsplitWarning)  # the fit lists them itself
@@ -81,6 +81,15 @@ def _record(fit: Fit) -> dict[str, Any]:
         "dt": fit.dt,
         "degree": fit.space and fit.space.degree,
         "cells": fit.space and len(fit.space.mesh.cells),
+        "walls": {
+            name: {
+                "frequency": known.frequency,
+                "real": known.impedance.real,
+                "imag": known.impedance.imag,
+                "stderr": known.stderr,
+            }
+            for name, known in fit.walls.items()
+        },
         "history": [
             step._asdict() | {"values": {name: step.values[name] for name in small}}
             for step in fit.history

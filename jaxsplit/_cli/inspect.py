@@ -14,6 +14,7 @@ from .._accuracy.traces.unresolved import survey
 from .._case.case import Case
 from .._case.document import CaseError
 from .._case.stepping import chooser_of, in_case_terms, settle
+from .._case.walls import fluid_beside, walls_of
 from .._limits import device_memory, format_bytes
 from .._mesh import topology
 from .._mesh.mesh import Mesh
@@ -45,13 +46,34 @@ def inspect(path: Path) -> None:
     ):
         if parts:
             show_table(title, ((name, f"{len(found)} {items}") for name, found in parts.items()))
-    for note in mesh.notes:
+    for note in mesh.notes if case is None else case.notes:
         say(note)
     if case is not None:
         with status_line(None) as show:
             show("Finding the stable step")
             rows = list(_case_rows(case))
         show_table("Case", rows)
+        _show_walls(case)
+
+
+def _show_walls(case: Case) -> None:
+    """In octaves, from below the body's lowest mode."""
+    for name, wall in walls_of(case.document).items():
+        if (fluid := fluid_beside(case.tables.bulk, case.tables.walls[name])) is None:
+            say(f"For the absorption of the wall {name!r}, give its density and sound_speed.")
+            continue
+        lowest = fluid["sound_speed"] / (2 * np.ptp(case.mesh.points, axis=0).max())
+        f = 1000 * 2.0 ** (math.floor(math.log2(lowest / 1000)) + np.arange(9))
+        rows = (
+            [
+                f"{incidence} incidence",
+                *(f"{x:.3f}" for x in wall.absorption(f, **fluid, incidence=incidence)),
+            ]
+            for incidence in ("normal", "random")
+        )
+        show_table(
+            f"Absorption of the wall {name!r}", rows, ["frequency", *(f"{x:.5g}" for x in f)]
+        )
 
 
 def _is_data(path: Path) -> bool:
@@ -86,20 +108,24 @@ def _mesh_rows(mesh: Mesh) -> Rows:
     quality = np.abs(topology.signed_volumes(mesh.points, mesh.cells)) / regular
     yield "dimension", str(dim)
     yield "vertices", str(len(mesh.points))
-    yield "cells", f"{len(mesh.cells)} {'triangles' if dim == 2 else 'tetrahedra'}"
+    yield "cells", f"{len(mesh.cells)} {('segments', 'triangles', 'tetrahedra')[dim - 1]}"
     yield "boundary facets", str(len(mesh.boundary_facets))
     yield "extent", " × ".join(f"[{axis.min():.6g}, {axis.max():.6g}]" for axis in mesh.points.T)
-    yield "area" if dim == 2 else "volume", f"{mesh.volume:.8g}"
-    yield "boundary length" if dim == 2 else "boundary area", f"{mesh.boundary_measure:.8g}"
+    yield ("length", "area", "volume")[dim - 1], f"{mesh.volume:.8g}"
+    if dim > 1:
+        yield "boundary length" if dim == 2 else "boundary area", f"{mesh.boundary_measure:.8g}"
     yield "longest edge h", f"{mesh.h:.4g} (in the finest cell {edges.min():.4g})"
     yield "quality", f"worst {quality.min():.2g}, median {np.median(quality):.2g} (1 is regular)"
 
 
 def _case_rows(case: Case) -> Rows:
     space, t_end = case.space, case.tables.time.end
-    host, chooser = space._host, chooser_of(case, space, case.problem, t_end or 1.0)
+    host, chooser = (
+        space._host,
+        chooser_of(case, space, case.problem if t_end else case.steady_problem, t_end or 1.0),
+    )
     yield "unknowns", f"{len(space.points)} in the bulk, {len(space.surface_points)} on the surface"
-    kinds = zip(("kinetic", "clamped", "free", "absorbing"), host.boundary, strict=True)
+    kinds = zip(("kinetic", "clamped", "free", "absorbing", "of walls"), host.boundary, strict=True)
     yield "boundary facets", ", ".join(f"{len(facets)} {kind}" for kind, facets in kinds)
     for method in FALLBACKS if case.method is None else [case.method]:
         limit = chooser.limit(method)

@@ -1,5 +1,6 @@
 """`jaxsplit modes`."""
 
+import math
 from pathlib import Path
 
 import jax
@@ -9,11 +10,13 @@ from .. import __version__
 from .._accuracy.steady import ModeList
 from .._case.case import Case
 from .._case.stepping import steady
+from .._errors import warn
 from .._output.files import Folder, replacing, write_json
 from .._output.paraview import ParaViewSeries
-from .._pictures.fields import FieldPicture, add_axes
+from .._pictures.fields import add_axes, draw_field
 from .._pictures.style import new_figure, save
 from .._running.progress import status_line
+from .._simulation.modes import crowd
 from .terminal import say, show_table
 
 _MOST_DRAWN = 12
@@ -24,6 +27,8 @@ def modes(path: Path, out: Path | None, overwrite: bool, count: int, above: floa
     patterns = ["modes.json", "modes.png", *ParaViewSeries.patterns("modes")]
     folder = Folder(out or Path(f"{path.stem}-modes"), patterns)
     folder.require_free(overwrite)
+    for note in case.notes:
+        say(note, error=True)
     with status_line(None) as show:
         show("Finding the modes")
         result = steady(case, ModeList(count, None, above, case.tables.accuracy.tolerance))
@@ -31,19 +36,34 @@ def modes(path: Path, out: Path | None, overwrite: bool, count: int, above: floa
     # The peak of a complex shape is real.
     damped, u, p = np.iscomplexobj(found.u), found.u.real, found.p.real
     frequencies, omegas, ratios = found.frequency, found.omega, found.damping_ratio
+    with np.errstate(divide="ignore", invalid="ignore"):
+        decay = math.log(1000) / (ratios * omegas)
     rows = (
-        (str(i + 1), f"{frequencies[i]:.8g}", f"{omegas[i]:.8g}", f"{ratios[i]:.4g}")
+        (
+            str(i + 1),
+            f"{frequencies[i]:.8g}",
+            f"{omegas[i]:.8g}",
+            f"{ratios[i]:.4g}",
+            f"{decay[i]:.4g}",
+        )
         for i in range(count)
     )
     show_table(
         "Damped modes" if damped else "Natural modes",
         rows,
-        ("mode", "frequency", "angular frequency", "damping ratio"),
+        ("mode", "frequency", "angular frequency", "damping ratio", "time to decay by 60 dB"),
     )
     say(f"Estimated error of the frequencies on {space}: {error.in_words}.")
+    if crowded := crowd(found, result.problem):
+        warn(f"{crowded} That is --above.")
     folder.clear()
     record = {"jaxsplit": __version__, "case": path.name, "frequency": frequencies, "omega": omegas}
-    record |= {"damping_ratio": ratios, "damped": damped, "degree": space.degree}
+    record |= {
+        "damping_ratio": ratios,
+        "decay_time": decay,
+        "damped": damped,
+        "degree": space.degree,
+    }
     write_json(
         folder.path / "modes.json", record | {"error": error.total, "error_basis": error.basis}
     )
@@ -63,7 +83,7 @@ def modes(path: Path, out: Path | None, overwrite: bool, count: int, above: floa
     figure = new_figure(3.6 * columns, 3.4 * lines)
     for index in range(drawn):
         axes = add_axes(figure, space, lines, columns, index + 1)
-        FieldPicture(axes, space, u[index])
+        draw_field(axes, space, u[index])
         axes.set_title(f"{index + 1}: frequency {frequencies[index]:.5g}")
     with replacing(folder.path / "modes.png") as temporary:
         save(figure, temporary)

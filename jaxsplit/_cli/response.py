@@ -33,6 +33,8 @@ def response(path: Path, out: Path | None, overwrite: bool) -> None:
         raise case.document.error("output.sensors", "give the places where the response is wanted.")
     f, kinds = _frequencies(case), np.array(list(case.sensor_kinds.values()))
 
+    for note in case.notes:
+        say(note, error=True)
     with status_line(None) as show:
         show("Solving for each frequency")
         result = steady(case, Response(f, list(case.sensors.values()), kinds))

@@ -43,9 +43,11 @@ def run(path: Path, out: Path | None, overwrite: bool, resume: bool) -> None:
     case = Case(path)
     folder = Folder(out or Path(f"{path.stem}-results"), PATTERNS)
     folder.require_free(overwrite or resume, "--resume to continue that run, ")
+    if case.tables.output.wav and not case.sensors:
+        raise case.document.error("output.wav", "needs sensors. Give their positions.")
     checkpoint = _checkpoint(case, folder) if resume else None
     say(f"{case.mesh}, {case.space}", error=True)
-    for note in case.mesh.notes:
+    for note in case.notes:
         say(note, error=True)
 
     with status_line(None) as show:
@@ -86,6 +88,8 @@ def run(path: Path, out: Path | None, overwrite: bool, resume: bool) -> None:
     record.update(_error_keys(estimate))
     verdict = f"Estimated error: {estimate}"
     results.write_pictures(stepping.snapshot(), verdict, not estimate.total <= DOUBTFUL)
+    if case.tables.output.wav:
+        results.write_sounds()
     results.write_summary(stepping.step, "complete")
     say(f"Estimated error: {estimate.in_words}.")
     if estimate.total > DOUBTFUL and case.tables.accuracy.tolerance is None:

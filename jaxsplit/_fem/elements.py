@@ -19,6 +19,8 @@ _CHUNK_ENTRIES, _FEWEST_CELLS = 400_000, 512
 @cache
 def quadrature_rule(dim: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
     """Barycentric points and positive weights, exact for products of two shape functions."""
+    if dim == 0:
+        return np.ones((1, 1)), np.ones(1)
     if degree > (3 if dim < 3 else 2):
         import basix
 
@@ -85,6 +87,8 @@ class Elements:
     ) -> tuple[np.ndarray, np.ndarray]:
         """The gradients of the reference coordinates, and the measure (c, q or 1)."""
         jacobian, xp = self._jacobian(barycentric, cells), namespace(self.points)
+        if self.dim == 0:
+            return xp.swapaxes(jacobian, -1, -2), xp.ones(jacobian.shape[:2])
         if self.dim < self.points.shape[1]:
             transposed = xp.swapaxes(jacobian, -1, -2)
             inverse, determinant = inverse_and_determinant(transposed @ jacobian, xp)
@@ -110,17 +114,23 @@ class Elements:
     def normals(self) -> Array:
         """Unit normals (c, q or 1, d) of a surface, on either side."""
         tangents = self._jacobian(quadrature_rule(self.dim, self.degree)[0], slice(None))
-        xp = namespace(tangents)
-        if self.dim == 1:
-            normals = xp.stack([tangents[..., 1, 0], -tangents[..., 0, 0]], axis=-1)
-        else:
-            normals = xp.cross(tangents[..., 0], tangents[..., 1])
-        return normals / xp.linalg.norm(normals, axis=2, keepdims=True)
+        normals = normal_of(tangents)
+        return normals / namespace(normals).linalg.norm(normals, axis=2, keepdims=True)
 
     def _jacobian(self, barycentric: np.ndarray, cells: slice) -> Any:
         coordinates, xp = self.points[self.nodes[cells]], namespace(self.points)
         offsets = coordinates[:, 1:] - coordinates[:, :1]
-        if self.degree == 1:
+        if self.degree == 1 or self.dim == 0:
             return xp.swapaxes(offsets, 1, 2)[:, None]
         slopes = shape_functions(self.degree, barycentric)[1][:, 1:]
         return xp.einsum("ckd,qkm->cqdm", offsets, slopes, optimize=True)
+
+
+def normal_of(tangents: Array) -> Array:
+    """From (..., d, d − 1) to (..., d), of any length and on either side."""
+    xp = namespace(tangents)
+    if tangents.shape[-1] == 0:
+        return xp.ones(tangents.shape[:-1])
+    if tangents.shape[-1] == 1:
+        return xp.stack([tangents[..., 1, 0], -tangents[..., 0, 0]], axis=-1)
+    return xp.cross(tangents[..., 0], tangents[..., 1])

@@ -71,8 +71,8 @@ def _as_arrays(points: Any, cells: Any) -> tuple[np.ndarray, np.ndarray]:
     points, cells = real_array("points", points), real_array("cells", cells)
     if points.size == 0 or cells.size == 0:
         raise InputError("The mesh is empty: give it points and cells.")
-    if points.ndim != 2 or points.shape[1] not in (2, 3):
-        raise InputError(f"points must have shape (n, 2) or (n, 3), not {points.shape}.")
+    if points.ndim != 2 or points.shape[1] not in (1, 2, 3):
+        raise InputError(f"points must have shape (n, 1), (n, 2) or (n, 3), not {points.shape}.")
     if cells.ndim != 2:
         raise InputError(f"cells must have shape (cells, corners), not {cells.shape}.")
     bad = ~((cells >= 0) & (cells < len(points)) & (cells == np.floor(cells)))
@@ -112,7 +112,7 @@ def _fit_dimension(
             points = points[:, :2]
         elif _degree(nodes, 2):
             raise InputError(NOT_PLANAR)
-    if points.shape[1] == 2 and (degree := _degree(nodes, 2)):
+    if points.shape[1] < 3 and (degree := _degree(nodes, points.shape[1])):
         return points, degree
     kind = {4: "quadrilaterals or flat tetrahedra", 8: "hexahedra"}.get(nodes, "not simplices")
     raise InputError(

@@ -38,7 +38,7 @@ class Origins(NamedTuple):
 
 
 class Mesh(Simplices):
-    """A mesh of triangles or tetrahedra.
+    """A mesh of segments, triangles or tetrahedra.
 
     `points` is (n, dim) and `cells` is (cells, nodes per cell), numbered from 0, corners first.
     Clean input keeps its numbering. Unused points and repeated cells are dropped, and
@@ -76,6 +76,14 @@ class Mesh(Simplices):
             return cls._from(source)
         except InputError as error:
             raise InputError(f"Mesh file '{path}': {error}") from None
+
+    @classmethod
+    def interval(cls, length: float, h: float, breaks: Sequence[float] = ()) -> "Mesh":
+        """[0, length], with the boundaries `left` and `right`.
+
+        `breaks` are places that get a vertex, such as the faces of layers or a point mass.
+        """
+        return cls._built(partial(shapes.interval, length, breaks), h)
 
     @classmethod
     def disk(cls, h: float, radius: float = 1.0) -> "Mesh":

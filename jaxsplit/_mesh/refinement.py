@@ -55,6 +55,7 @@ def halved(mesh: Simplices) -> Pieces:
 # Freudenthal's subdivision joins the middles of the edges 02 and 13. These orders of the corners
 # make that each of a tetrahedron's three diagonals.
 _ORDERS: dict[int, list[tuple[int, ...]]] = {
+    1: [(0, 1)],
     2: [(0, 1, 2)],
     3: [(0, 1, 2, 3), (0, 2, 1, 3), (0, 1, 3, 2)],
 }

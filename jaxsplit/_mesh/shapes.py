@@ -1,20 +1,21 @@
 """Built-in meshes."""
 
 import math
+from collections.abc import Sequence
 from functools import partial
-from itertools import permutations
+from itertools import pairwise, permutations
 
 import numpy as np
 from scipy.spatial import ConvexHull, Delaunay
 
 from .. import _limits
-from .._errors import InputError, positive_number
+from .._errors import InputError, positive_number, real_array, shorten
 from .simplex import lattice, number_nodes, subcells
 from .source import MeshSource
 from .topology import oriented
 
 _SIDES = (("left", "right"), ("bottom", "top"), ("back", "front"))
-BYTES_PER_CELL = {2: 450, 3: 750}
+BYTES_PER_CELL = {1: 300, 2: 450, 3: 750}
 # The longest edge of the unit disk or ball, times its number of shells.
 _LONGEST_EDGE = {2: 1.43, 3: 1.95}
 
@@ -95,6 +96,21 @@ def brick(sides: dict[str, float], h: float) -> MeshSource:
     return MeshSource(
         points, oriented(points, cells), name_facets=partial(_name_brick, lengths), trusted=True
     )
+
+
+def interval(length: float, breaks: Sequence[float], h: float) -> MeshSource:
+    length, h = positive_number("length", length), positive_number("h", h)
+    inside = real_array("breaks", breaks).ravel()
+    if not ((inside >= 0) & (inside <= length)).all():
+        raise InputError(f"breaks must lie between 0 and the length, not at {shorten(breaks)}.")
+    ends = np.unique([0, *inside, length])
+    pieces = [
+        np.linspace(start, end, _divisions([(end - start) / h], 1, 1, h)[0], endpoint=False)
+        for start, end in pairwise(ends)
+    ]
+    points = np.concatenate([*pieces, [length]])[:, None]
+    cells = np.arange(len(points) - 1)[:, None] + [0, 1]
+    return MeshSource(points, cells, name_facets=partial(_name_brick, [length]), trusted=True)
 
 
 def _divisions(wanted: list[float], cells_each: int, dim: int, h: float) -> list[int]:

@@ -19,6 +19,8 @@ HIGHEST_EQUISPACED = 3
 @cache
 def lattice(dim: int, degree: int) -> np.ndarray:
     """All nodes (nodes, dim + 1), the corners first."""
+    if dim == 0:
+        return np.array([[degree]])
     grid = np.indices((degree + 1,) * dim).reshape(dim, -1).T
     grid = grid[grid.sum(axis=1) <= degree]
     nodes = np.column_stack([degree - grid.sum(axis=1), grid])
@@ -33,7 +35,7 @@ def node_coordinates(dim: int, degree: int) -> np.ndarray:
     are the nodes of the face's own dimension.
     """
     nodes = lattice(dim, degree)
-    if degree <= HIGHEST_EQUISPACED:
+    if degree <= HIGHEST_EQUISPACED or dim == 0:
         return nodes / degree
     import basix
 
@@ -71,6 +73,8 @@ def face_nodes(dim: int, degree: int) -> np.ndarray:
 
 def subcells(dim: int, degree: int) -> np.ndarray:
     """Freudenthal's subdivision into degree**dim simplices, as node numbers (cells, dim + 1)."""
+    if dim == 0:
+        return np.zeros((1, 1), int)
     origins = np.indices((degree,) * dim).reshape(dim, -1).T
     origins = origins[(np.diff(origins, axis=1) <= 0).all(axis=1)]
     pieces = []

@@ -77,6 +77,8 @@ def oriented(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
 def facet_vectors(points: np.ndarray, facets: np.ndarray) -> np.ndarray:
     """Normals (facets, dim), of either sign, as long as each facet is large."""
     edges = points[facets[:, 1:]] - points[facets[:, :1]]
+    if points.shape[1] == 1:
+        return np.ones((len(facets), 1))
     if points.shape[1] == 2:
         return edges[:, 0, ::-1] * [1, -1]
     return np.cross(edges[:, 0], edges[:, 1]) / 2

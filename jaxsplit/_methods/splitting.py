@@ -11,10 +11,12 @@ import jax
 from .._errors import InputError, shorten, whole_number
 from .._linalg.implicit import Inverse, LinearSolve, RoughTangents
 from .._linalg.sparse.matrix import Matrix
-from .._operators.inverter import Inverter
+from .._operators.coupling import Coupling
+from .._operators.inverter import Combination, Inverter
 from .._operators.pair import Pair
 from .._operators.side import Weights
 from .._operators.system import System
+from .._operators.walls import Condensed
 from .._space.blocks import Block
 from .backward import BackwardMethod, Differences, corrected, predict
 
@@ -23,6 +25,20 @@ class SplitSolves(NamedTuple):
     interior: LinearSolve | RoughTangents
     surface: LinearSolve
     bulk: Matrix | None  # K, for the sequential variant
+    condensed: Condensed | None
+
+    def __call__(self, coupling: Coupling, residual: Pair) -> Pair:
+        if self.condensed is None:
+            return self._in_turn(coupling, residual)
+        return self.condensed.around(
+            lambda b: coupling.complete(self._in_turn(coupling, b)), residual
+        )
+
+    def _in_turn(self, coupling: Coupling, residual: Pair) -> Pair:
+        interior, on_trace = self.interior(residual.bulk), coupling.trace.of(residual.bulk)
+        if self.bulk is not None:
+            on_trace -= coupling.trace.of(self.bulk @ interior)
+        return Pair(interior, self.surface(residual.surface + coupling.collect(on_trace)))
 
 
 @dataclass(frozen=True, repr=False)
@@ -68,8 +84,13 @@ class Splitting(BackwardMethod[SplitSolves]):
     def prepare(self, system: System, inverter: Inverter, dt: jax.Array) -> SplitSolves:
         weights = self.weights(dt)
         on_surface = inverter.layer if self.implicit_layer else inverter.surface
-        bulk = system.bulk.matrix(weights) if self.sequential else None
-        return SplitSolves(inverter.interior(system, weights), on_surface(system, weights), bulk)
+        bulk = Combination.of_bulk(system, weights)
+        return SplitSolves(
+            inverter.interior(system, weights),
+            on_surface(system, weights),
+            bulk.matrix() if self.sequential else None,
+            bulk.condensed,
+        )
 
     def largest_inverse(self, prepared: SplitSolves) -> Inverse:
         return prepared.interior.inverse
@@ -77,22 +98,14 @@ class Splitting(BackwardMethod[SplitSolves]):
     def step(
         self, system: System, prepared: SplitSolves, state: Differences, t: jax.Array, dt: jax.Array
     ) -> Differences:
-        solve_interior, solve_surface, bulk_matrix = prepared
-        coupling = system.coupling
         a, v, z, _ = prediction = predict(system, state, t, dt)
         z_lag, v_lag = self._lags(state, dt)
         lagged = (x if lag is None else x + lag for x, lag in ((z, z_lag), (v, v_lag)))
         defect = system.apply(a, v, z, system.load(t, *lagged))
-        bulk = defect.bulk
         if z_lag is not None or v_lag is not None:
-            bulk += self._explicit_share(system, z_lag, v_lag)
-
-        interior = -solve_interior(bulk)
-        on_trace = coupling.trace.of(bulk)
-        if bulk_matrix is not None:
-            on_trace += coupling.trace.of(bulk_matrix @ interior)
-        surface = solve_surface(-defect.surface - coupling.collect(on_trace))
-        return corrected(system, state, prediction, Pair(interior, surface))
+            bulk = defect.bulk + self._explicit_share(system, z_lag, v_lag)
+            defect = Pair(bulk, defect.surface, defect.walls)
+        return corrected(system, state, prediction, -1 * prepared(system.coupling, defect))
 
     def _lags(self, state: Differences, dt: jax.Array) -> tuple[Pair | None, Pair | None]:
         """How this variant's DDF₀ and DDF₁ differ from the paper's."""

@@ -21,8 +21,10 @@ from .forcing import Forcing, forcing
 from .inverter import Inverter
 from .materials import NAMES, admissible, material
 from .pair import Fields, Pair
+from .start import with_walls_pushed
 from .system import System
 from .terms import moved_geometry, sides
+from .walls import Branches, Walls, branches_of
 
 # As a share of the body. Beyond it, rounded positions cost more digits than the steps do.
 _COARSEST_ROUNDING = 3e-5
@@ -39,10 +41,10 @@ class DiscreteProblem(NamedTuple):
         def spread(given: Pair) -> Pair:
             bulk = system.bulk.grid.spread(given.bulk)
             if given.surface is None:
-                return Pair(bulk, system.coupling.surface_values(bulk))
-            return Pair(bulk, system.surface.grid.spread(given.surface))
+                return Pair(bulk, system.coupling.surface_values(bulk), system.zeros().walls)
+            return Pair(bulk, system.surface.grid.spread(given.surface), system.zeros().walls)
 
-        return system.constrained(t, Fields(*map(spread, self.initial)))
+        return with_walls_pushed(system, system.constrained(t, Fields(*map(spread, self.initial))))
 
     def valid(self) -> jax.Array:
         """The checks of `bind`, for values that were traced then."""
@@ -51,6 +53,7 @@ class DiscreteProblem(NamedTuple):
             admissible(getattr(side, name), False) for side in (bulk, surface) for name in NAMES
         ]
         checks += [bulk.rho > 0] + [surface.rho > 0] * (system.coupling.mortar is not None)
+        checks += [system.walls.branches.admissible] if system.walls else []
         points = system.forcing.points
         # A folded cell makes the whole mass matrix NaN.
         finite = jax.tree.leaves(
@@ -74,6 +77,7 @@ class Inputs(NamedTuple):
     materials: Pair  # of `Material`
     forcing: Forcing
     initial: Fields  # as in a `DiscreteProblem`
+    branches: Branches | None
 
     @classmethod
     def of(cls, space: Space, problem: Problem, dtype: DTypeLike) -> "Inputs":
@@ -89,12 +93,13 @@ class Inputs(NamedTuple):
         initial = Fields(
             _initial(host, "u0", problem.u0, dtype), _initial(host, "v0", problem.v0, dtype)
         )
-        return cls(space, problem, np.dtype(dtype), materials, forces, initial)
+        branches = branches_of(host, problem.walls, dtype)
+        return cls(space, problem, np.dtype(dtype), materials, forces, initial, branches)
 
     @property
     def traced(self) -> bool:
         parts = self.materials, self.forcing, self.initial, self.space._arrays, self.space._moved
-        return not is_concrete(parts) or is_tracing()
+        return not is_concrete((parts, self.branches)) or is_tracing()
 
     @property
     def starts_at_rest(self) -> bool:
@@ -119,10 +124,20 @@ class Inputs(NamedTuple):
         coupling = Coupling(
             geometry.trace, geometry.surface.free, geometry.interior, geometry.mortar, multiplier
         )
+        walls = None
+        if host.walls and geometry.walls and self.branches:
+            walls = Walls.of(host.walls, geometry.walls, self.branches, self._jumps(self.branches))
         system = System(
-            *sides(host, geometry, self.materials, self.problem.bulk), coupling, self.forcing
+            *sides(host, geometry, self.materials, self.problem.bulk), coupling, self.forcing, walls
         )
         return DiscreteProblem(system, self.initial, self.materials)
+
+    def _jumps(self, branches: Branches) -> bool:
+        if is_concrete(self.initial) and self.starts_at_rest and not self.forcing.motions:
+            return False
+        return (
+            not is_concrete(branches) or not np.asarray(branches.table)[0, branches.present].all()
+        )
 
 
 _multiplier = on_engine(Inverter.multiplier, lambda _, trace: trace.free)

@@ -63,11 +63,13 @@ class Coupling(Tree):
         else:
             u, p = (reduce(operator.add, column) for column in zip(*parts, strict=True))
             change = self._solved(self.mortar.mixed @ p - self.trace.mass @ u)
-        return Pair(self.trace.add_to(z.bulk, change), z.surface)
+        return Pair(self.trace.add_to(z.bulk, change), z.surface, z.walls)
 
     def copied(self, z: Pair) -> Pair:
         """`z` with a matching surface's values on the trace. With a mortar, `z` as it is."""
-        return z if self.mortar is not None else Pair(self.trace.put(z.bulk, z.surface), z.surface)
+        if self.mortar is not None:
+            return z
+        return Pair(self.trace.put(z.bulk, z.surface), z.surface, z.walls)
 
     def surface_values(self, u: jax.Array) -> jax.Array:
         """A bulk vector's trace, interpolated at the surface's nodes."""

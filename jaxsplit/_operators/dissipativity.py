@@ -40,7 +40,7 @@ def warn_unless_dissipative(
         points, slopes = _slopes(host.bulk.elements, problem.bulk.gamma, dtype)
         divergence = np.einsum("cqii->cq", slopes) - 100 * round_off * np.abs(slopes).max()
         _check("in the bulk", "α − ½ div γ", bulk.alpha - divergence / 2, points)
-        if len(free := host.boundary.free):
+        if len(free := np.append(host.boundary.free, host.boundary.walls)):
             centres = mesh._facet_centres()[free, None]
             _check(
                 "on the free boundary", "γ·n", outflow(centres, outward[free, None], free), centres

@@ -94,7 +94,8 @@ class Motion(Tree):
         def impose(vector: jax.Array, indices: jax.Array, points: jax.Array) -> jax.Array:
             return set_at(vector, indices, self.function.at_nodes(t, points, by=(0,) * order))
 
-        return jax.tree.map(impose, z, self.indices, self.points)
+        moved = jax.tree.map(impose, Pair(z.bulk, z.surface), self.indices, self.points)
+        return Pair(moved.bulk, moved.surface, z.walls)
 
 
 class Forcing(Tree):

@@ -1,5 +1,6 @@
 """Inverses of K = m M + d D + a A on the blocks that `_space.blocks` describes."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -18,7 +19,7 @@ from .._linalg.direct.superlu import Elimination
 from .._linalg.implicit import Inverse, LinearSolve, RoughTangents
 from .._linalg.iterative.chebyshev import Polynomial, polynomial
 from .._linalg.iterative.krylov import Krylov
-from .._linalg.sparse.matrix import Matrix
+from .._linalg.sparse.matrix import Matrix, sum_of_products
 from .._linalg.stages import Diagonalised, StageInverse
 from .._linalg.vectors import epsilon
 from .._space.blocks import Block
@@ -26,11 +27,48 @@ from .._space.geometry import Trace
 from .._types import Number
 from .coupling import Coupling
 from .pair import Pair
-from .side import Combination, Weights
+from .side import Side, Weights
 from .system import System
+from .walls import Condensed, condensed_weights, stage_weights
 
 # What an iteration must reach where its error acts on the whole solution.
 ROUND_OFF = 1e-14
+
+
+class Combination(Tree):
+    """x ↦ K x on one side, in the form that is cheap to differentiate."""
+
+    side: Side
+    weights: Weights
+    condensed: Condensed | None = None
+
+    @classmethod
+    def of_bulk(cls, system: System, weights: Weights) -> "Combination":
+        """With any walls eliminated."""
+        walls = system.walls
+        return cls(system.bulk, weights, None if walls is None else Condensed.of(walls, weights))
+
+    def __call__(self, x: jax.Array) -> jax.Array:
+        summands = self.side.summands(self.weights)
+        product = sum_of_products([(matrix, factor * x) for factor, matrix in summands])
+        return product if self.condensed is None else self.condensed.reaction(product, x)
+
+    def matrix(self) -> Matrix:
+        matrix = self.side.matrix(self.weights)
+        if self.condensed is None:
+            return matrix
+        walls = self.condensed.walls
+        return matrix + walls.matrix(condensed_weights(walls, self.weights), matrix)
+
+
+class _WholeSolve(LinearSolve):
+    """Of both sides and any walls."""
+
+    condensed: Condensed | None
+
+    def __call__(self, b: Pair) -> Pair:
+        of_sides = super().__call__
+        return of_sides(b) if self.condensed is None else self.condensed.around(of_sides, b)
 
 
 class Inverter(Tree):
@@ -53,8 +91,8 @@ class Inverter(Tree):
 
     def interior(self, system: System, weights: Weights) -> LinearSolve | RoughTangents:
         """On bulk vectors."""
-        inverse = self._inverse("interior", system.bulk.matrix(weights), system.coupling.interior)
-        product = Combination(system.bulk, weights)
+        product = Combination.of_bulk(system, weights)
+        inverse = self._inverse("interior", product.matrix(), system.coupling.interior)
         if self.rough_tangents and isinstance(inverse, Polynomial):
             return RoughTangents(product, inverse, inverse.rough())
         return LinearSolve(product, inverse, system.bulk.symmetric)
@@ -68,7 +106,7 @@ class Inverter(Tree):
     def layer(self, system: System, weights: Weights) -> LinearSolve:
         """On surface vectors."""
         coupling, surface = system.coupling, system.surface.matrix(weights)
-        on_trace = coupling.trace.block_of(system.bulk.matrix(weights))
+        on_trace = coupling.trace.block_of(Combination.of_bulk(system, weights).matrix())
         product = Partial(_layer_product, coupling, on_trace, surface)
         inverse: Inverse
         if coupling.mortar is None:
@@ -83,7 +121,8 @@ class Inverter(Tree):
     def coupled(self, system: System, weights: Weights) -> LinearSolve:
         """From a pair of residuals to an admissible state."""
         coupling, trace = system.coupling, system.coupling.trace
-        bulk, surface = system.bulk.matrix(weights), system.surface.matrix(weights)
+        sides = Pair(Combination.of_bulk(system, weights), Combination(system.surface, weights))
+        bulk, surface = sides.bulk.matrix(), sides.surface.matrix()
         symmetric = bulk.transposed is None and surface.transposed is None
         inverse: Inverse
         if coupling.mortar is None:
@@ -98,15 +137,16 @@ class Inverter(Tree):
             )
             reduced = Partial(_reduced_product, coupling, bulk, surface)
             inverse = _Reduced(coupling, self._krylov(reduced, diagonal, symmetric))
-        sides = Pair(Combination(system.bulk, weights), Combination(system.surface, weights))
-        return LinearSolve(Partial(_on_both_sides, sides), inverse, symmetric)
+        return _WholeSolve(Partial(_on_both_sides, sides), inverse, symmetric, sides.bulk.condensed)
 
     def stages(self, system: System, a: np.ndarray, dt: jax.Array) -> LinearSolve:
         """Like `coupled`, on stacks of vectors, for K = 1 ⊗ M + τa ⊗ D + τ²a² ⊗ A."""
-        form, coupling = Diagonalised.of(a), system.coupling
+        form, coupling, walls = Diagonalised.of(a), system.coupling, system.walls
 
-        def values(weights: Weights) -> jax.Array:
+        def values(weights: Weights, on_walls: jax.Array | None) -> jax.Array:
             bulk, surface = system.bulk.matrix(weights), system.surface.matrix(weights)
+            if walls is not None and on_walls is not None:
+                bulk += walls.matrix(on_walls, bulk)
             if coupling.mortar is None:
                 return (bulk + coupling.trace.embedded(surface, bulk)).values
             return _saddle_values(coupling, bulk, surface, weights.mass)
@@ -114,19 +154,24 @@ class Inverter(Tree):
         powers = form.values[:, None] ** np.arange(3)
         parts = np.stack([powers.real, powers.imag], axis=1).astype(dt.dtype)
         weights = Weights(*(parts[..., k] * dt**k for k in range(3)))
-        fronts = self.fronts["coupled"]
+        fronts, on_walls = self.fronts["coupled"], None
+        if walls is not None:
+            left = stack([condensed_weights(walls, stage_weights(x, dt)) for x in form.values])
+            on_walls = system.xp.stack([left.real, left.imag], axis=1).astype(dt.dtype)
         systems = factorise_complex(
             fronts,
-            lambda both: stop_gradient(stack([values(member(both, part)) for part in range(2)])),
-            weights,
+            lambda both: stop_gradient(stack([values(*member(both, part)) for part in range(2)])),
+            (weights, on_walls),
             system.symmetric,
         )
         whole, trace = StageInverse.of(systems, form, dt.dtype), coupling.trace
         inverse = (
             _OnBulk(trace, whole) if coupling.mortar is None else _Saddle(whole, len(trace.free))
         )
-        product = Partial(_stage_product, system, dt * a.astype(dt.dtype))
-        return LinearSolve(product, inverse, False)
+        condensed = None if walls is None else Condensed.of_stages(walls, a, dt)
+        sides = dataclasses.replace(system, walls=None)
+        product = Partial(_stage_product, sides, condensed, dt * a.astype(dt.dtype))
+        return _WholeSolve(product, inverse, False, condensed)
 
     def _inverse(self, block: Block, matrix: Matrix, unknown: jax.Array) -> Inverse:
         matrix, symmetric = stop_gradient(matrix), matrix.transposed is None
@@ -166,9 +211,12 @@ def _saddle_values(
     )
 
 
-def _stage_product(system: System, a: jax.Array, x: Pair) -> Pair:
+def _stage_product(system: System, condensed: Condensed | None, a: jax.Array, x: Pair) -> Pair:
     velocities = x.mixed(a)
-    return stacked(system.apply)(x, velocities, velocities.mixed(a))
+    product = stacked(system.apply)(x, velocities, velocities.mixed(a))
+    if condensed is None:
+        return product
+    return Pair(condensed.reaction(product.bulk, x.bulk), product.surface)
 
 
 def _product(matrix: Matrix, x: jax.Array) -> jax.Array:

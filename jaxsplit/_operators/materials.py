@@ -13,12 +13,11 @@ from .._fem.small import inverse_and_determinant
 from .._jaxtools.functions import WrongShape, evaluate
 from .._jaxtools.values import as_array, namespace
 from .._mesh.parts import assign
-from .._problem.problem import Coefficient, Coefficients, Flow
+from .._problem.problem import DEFAULT, Coefficient, Coefficients, Flow
 from .._space.discretisation import Discretisation
 from .._types import Array
 
 NAMES = ("rho", "beta", "kappa", "delta", "alpha")
-DEFAULT = "default"
 
 
 TENSORS = ("bulk.beta", "bulk.delta")

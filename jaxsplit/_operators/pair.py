@@ -1,4 +1,4 @@
-"""A bulk vector with a surface vector."""
+"""A bulk vector with a surface vector, and with that of any walls."""
 
 import operator
 from dataclasses import dataclass
@@ -18,6 +18,7 @@ class Pair:
 
     bulk: PyTree
     surface: PyTree
+    walls: PyTree = None
 
     __array_ufunc__ = None
 
@@ -28,7 +29,7 @@ class Pair:
         return jax.tree.map(operator.sub, self, other)
 
     def __rmul__(self, factor: Number) -> "Pair":
-        return Pair(factor * self.bulk, factor * self.surface)
+        return jax.tree.map(lambda x: factor * x, self)
 
     def repeated(self, count: int) -> "Pair":
         return jax.tree.map(lambda x: x[None].repeat(count, 0), self)

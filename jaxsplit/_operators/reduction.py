@@ -1,5 +1,7 @@
 """A system as SciPy's matrices on its unknowns alone, for what is solved outside the time loop."""
 
+from typing import NamedTuple
+
 import jax
 import numpy as np
 import scipy.sparse
@@ -8,6 +10,7 @@ from scipy.sparse.linalg import spsolve
 
 from .._linalg.direct.tree import tree_of_cells
 from .._space.discretisation import Discretisation
+from .._space.walls import WallNodes
 from .pair import Pair
 from .side import Weights
 from .system import System
@@ -16,54 +19,103 @@ from .system import System
 _A_D_M = Weights(stiffness=1.0), Weights(damping=1.0), Weights(mass=1.0)
 
 
-def matrix_values(system: System) -> PyTree:
-    """What `Reduction.matrices` needs of a system, as arrays that a callback can take."""
-    return [[side.matrix(w).values for side in (system.bulk, system.surface)] for w in _A_D_M]
+class MatrixValues(NamedTuple):
+    """What a `Reduction` needs of a system, as arrays that a callback can take."""
+
+    sides: PyTree  # of A, D and M: the bulk's values and the surface's
+    branches: PyTree = None  # likewise, along a vector of the walls
+    wall_mass: PyTree = None
+
+
+def matrix_values(system: System) -> MatrixValues:
+    sides = [[side.matrix(w).values for side in (system.bulk, system.surface)] for w in _A_D_M]
+    if (walls := system.walls) is None:
+        return MatrixValues(sides)
+    return MatrixValues(sides, list(walls.entries[::-1]), walls.trace.mass.values)
 
 
 class Reduction:
-    """z = E y, from the unknowns y to the admissible states. Their order keeps factors small."""
+    """z = E y, from the unknowns y to the admissible states. Their order keeps factors small.
 
-    @classmethod
-    def of(cls, host: Discretisation) -> "Reduction":
+    Any walls come first, since eliminating them adds no entries.
+
+    Attributes:
+        matrices: A, D and M, whose rows are multiplied by the `scales`.
+        scales: The area of a wall's node, which gives its nodal equation the units of the others.
+        weights: Factors for the rows that make energies of them.
+        signs: Further factors, which make the matrices symmetric.
+    """
+
+    def __init__(self, host: Discretisation, values: MatrixValues) -> None:
         host = host.undeformed or host
+        layouts = bulk, surface = host.bulk.layout, host.surface.layout
         if "reduction" not in host.cache:
-            host.cache["reduction"] = cls(host)
-        return host.cache["reduction"]
-
-    def __init__(self, host: Discretisation) -> None:
-        self._layouts = bulk, surface = host.bulk.layout, host.surface.layout
-        self._by_node = _extension(host)
-        rows = np.append(bulk.position, bulk.size + surface.position)
-        identity = scipy.sparse.eye_array(bulk.size + surface.size, format="csc")
-        self._extension = (identity[:, rows] @ self._by_node).tocsr()
-        self.size = self._extension.shape[1]
-
-    def matrices(self, values: PyTree) -> list[scipy.sparse.csr_array]:
-        """A, D and M."""
+            rows = np.append(bulk.position, bulk.size + surface.position)
+            by_node = _extension(host)
+            host.cache["reduction"] = by_node, _ones(rows, bulk.size + surface.size).T @ by_node
+        by_node, self._extension = host.cache["reduction"]
 
         def reduced(sides: list[np.ndarray]) -> scipy.sparse.csr_array:
-            blocks = [layout.to_scipy(x) for layout, x in zip(self._layouts, sides, strict=True)]
+            blocks = [layout.to_scipy(x) for layout, x in zip(layouts, sides, strict=True)]
             matrix = scipy.sparse.block_diag(blocks, "csr")
             matrix.eliminate_zeros()
-            return (self._by_node.T @ matrix @ self._by_node).tocsr()
+            return (by_node.T @ matrix @ by_node).tocsr()
 
-        return [reduced(sides) for sides in values]
+        self.matrices, self._ends = [reduced(sides) for sides in values.sides], [bulk.size]
+        self.weights = scipy.sparse.eye_array(by_node.shape[1], format="csr")
+        self.scales = self.signs = np.ones(by_node.shape[1])
+        if host.walls is not None:
+            self._add_walls(host.walls, by_node, values)
+        self.size = len(self.scales)
 
-    def weights(self, values: PyTree) -> tuple[scipy.sparse.csr_array, np.ndarray]:
-        """Factors for the equations that make energies of them; and signs that give symmetry."""
-        return scipy.sparse.eye_array(self.size, format="csr"), np.ones(self.size)
+    def _add_walls(
+        self, walls: WallNodes, by_node: scipy.sparse.csr_array, values: MatrixValues
+    ) -> None:
+        layout, numbers = walls.assembly.layout, np.array(values.branches)
+        entries = np.flatnonzero(numbers.any(axis=0))
+        row, branch = np.divmod(entries, numbers.shape[1] // layout.size)
+        own, mass = _ones(layout.source[row], len(walls.nodes)), layout.to_scipy(values.wall_mass)
+        areas, beside = own @ mass.diagonal(), by_node[walls.nodes]
+        for power, numbered in enumerate(numbers[:, entries]):
+            blocks = [
+                [scipy.sparse.diags_array(areas * numbered), None],
+                [None, self.matrices[power]],
+            ]
+            if power == 1:
+                blocks[0][1], blocks[1][0] = (
+                    -(own @ beside) * areas[:, None],
+                    beside.T @ mass @ own.T,
+                )
+            self.matrices[power] = scipy.sparse.block_array(blocks, format="csr")
+        alike = (own * (branch == each)[:, None] for each in np.unique(branch))
+        weights = sum(part @ mass @ part.T for part in alike) / areas[None]
+        self.weights = scipy.sparse.block_diag([weights, self.weights], "csr")
+        self.scales, self.signs = (
+            np.append(areas, self.scales),
+            np.append(0 * areas - 1, self.signs),
+        )
+        self._ends.append(self._extension.shape[0])
+        placed = _ones(entries, numbers.shape[1]).T
+        self._extension = scipy.sparse.block_array(
+            [[None, self._extension], [placed, None]], format="csr"
+        )
 
     def state(self, y: np.ndarray) -> Pair:
         """Of unknowns (..., size)."""
         z = (y.reshape(-1, self.size) @ self._extension.T).reshape(*y.shape[:-1], -1)
-        return Pair(*np.split(z, [self._layouts[0].size], axis=-1))
+        return Pair(*np.split(z, self._ends, axis=-1))
 
     def equations(self, residual: Pair) -> np.ndarray:
         """The transpose of `state`."""
         flat = np.concatenate(jax.tree.leaves(residual), axis=-1)
         reduced = flat.reshape(-1, flat.shape[-1]) @ self._extension
         return reduced.reshape(*flat.shape[:-1], self.size)
+
+
+def _ones(columns: np.ndarray, width: int) -> scipy.sparse.csr_array:
+    """With one entry in each row."""
+    count = len(columns)
+    return scipy.sparse.csr_array((np.ones(count), columns, np.arange(count + 1)), (count, width))
 
 
 def _extension(host: Discretisation) -> scipy.sparse.csr_array:

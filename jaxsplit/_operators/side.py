@@ -74,14 +74,3 @@ class Side(Tree):
     def summands(self, weights: Weights) -> list[tuple[PyTree, Matrix]]:
         pairs = ((term.weights.combine(weights), term.matrix) for term in self.terms)
         return [(factor, matrix) for factor, matrix in pairs if factor is not None]
-
-
-class Combination(Tree):
-    """x ↦ K x for K = m M + d D + a A, in the form that is cheap to differentiate."""
-
-    side: Side
-    weights: Weights
-
-    def __call__(self, x: jax.Array) -> jax.Array:
-        summands = self.side.summands(self.weights)
-        return sum_of_products([(matrix, factor * x) for factor, matrix in summands])

@@ -15,6 +15,7 @@ from .coupling import Coupling
 from .forcing import Forcing, Load
 from .pair import Fields, Pair
 from .side import Side, Weights
+from .walls import Walls
 
 _NO_LOAD = Load()
 
@@ -25,9 +26,11 @@ class System(Tree):
     outflow: Matrix | None  # ½ γ·n on the trace, which the surface's D holds for the bulk
     coupling: Coupling
     forcing: Forcing
+    walls: Walls | None
 
     @property
     def symmetric(self) -> bool:
+        """Apart from the walls' skew coupling, which their elimination removes."""
         return self.bulk.symmetric and self.surface.symmetric
 
     @property
@@ -45,7 +48,7 @@ class System(Tree):
 
     @property
     def free(self) -> Pair:
-        return Pair(self.bulk.grid.free, self.surface.grid.free)
+        return Pair(self.bulk.grid.free, self.surface.grid.free, self.walls and self.walls.present)
 
     def zeros(self) -> Pair:
         return jax.tree.map(lambda free: self.xp.zeros_like(free, self.dtype), self.free)
@@ -65,7 +68,8 @@ class System(Tree):
             )
 
         if f.integrated("bulk") or f.integrated("surface"):
-            load = load._replace(between_nodes=Pair(*map(between_nodes, ("bulk", "surface"))))
+            missed = Pair(between_nodes("bulk"), between_nodes("surface"), self.zeros().walls)
+            load = load._replace(between_nodes=missed)
         for side in ("bulk", "surface"):
             if (damping := f.damping(side)) is not None:
                 force = damping(t, getattr(self, side).grid, getattr(z, side), getattr(v, side))
@@ -94,23 +98,37 @@ class System(Tree):
         if self.forcing.points is not None and load.points is not None:
             bulk = self.forcing.points.stencil.add_transposed(bulk, -load.points)
         result = Pair(bulk, on("surface"))
+        if self.walls is not None:
+            result = self.walls.apply(result, a, v, z)
         return result if load.between_nodes is None else result - load.between_nodes
 
     def diagonal(self, weights: Weights) -> Pair:
-        return Pair(self.bulk.matrix(weights).diagonal(), self.surface.matrix(weights).diagonal())
+        bulk, surface = (side.matrix(weights).diagonal() for side in (self.bulk, self.surface))
+        if self.walls is None:
+            return Pair(bulk, surface)
+        areas = self.unit_mass_diagonal().walls
+        return Pair(bulk, surface, areas * weights.combine(self.walls.entries))
 
     def unit_mass_diagonal(self) -> Pair:
-        return Pair(*(s.grid.pattern.diagonal(s.grid.mass) for s in (self.bulk, self.surface)))
+        bulk, surface = (s.grid.pattern.diagonal(s.grid.mass) for s in (self.bulk, self.surface))
+        walls = self.walls
+        return Pair(bulk, surface, walls and walls.repeated(walls.trace.mass.diagonal()))
 
     def response(self, weights: Weights) -> Pair:
         """Roughly what K⁻¹ makes of a unit source at each node, from the diagonals."""
         diagonals = self.unit_mass_diagonal(), self.diagonal(weights)
         return jax.tree.map(lambda mass, k: mass / self.xp.where(k > 0, k, 1), *diagonals)
 
+    def work(self, x: Pair, residual: Pair) -> jax.Array:
+        """Their inner product, in which the walls' nodal residuals are integrated."""
+        if self.walls is not None:
+            residual = Pair(residual.bulk, residual.surface, self.walls.integrated(residual.walls))
+        return vectors.dot(x, residual)
+
     def energy(self, fields: Fields) -> jax.Array:
         """½ żᵀMż + ½ zᵀAz."""
         z, v = fields
-        return (vectors.dot(v, self.apply(a=v)) + vectors.dot(z, self.apply(z=z))) / 2
+        return (self.work(v, self.apply(a=v)) + self.work(z, self.apply(z=z))) / 2
 
     def prescribed(self, t: jax.Array, order: int = 0) -> Pair:
         """The clamped nodes' displacement, or its derivative of that order; zero elsewhere."""
@@ -142,4 +160,5 @@ class System(Tree):
                 slope -= sum(along[k] * damping(t, grid, u, v, by=k) for k in range(2))
             return slope
 
-        return Pair(on("bulk"), on("surface"))
+        on_walls = None if self.walls is None else self.xp.zeros_like(fields.z.walls)
+        return Pair(on("bulk"), on("surface"), on_walls)

@@ -77,7 +77,10 @@ def moved_geometry(host: Discretisation, geometry: Geometry) -> Geometry:
     trace = dataclasses.replace(
         geometry.trace, mass=Matrix(geometry.trace.mass.pattern, surface.mass)
     )
-    return dataclasses.replace(geometry, bulk=bulk, surface=surface, trace=trace)
+    if (walls := geometry.walls) is not None and host.walls is not None:
+        mass = _assembled(host.walls.assembly, forms.mass, np.ones((), dtype))
+        walls = dataclasses.replace(walls, mass=Matrix(walls.mass.pattern, xp.asarray(mass)))
+    return dataclasses.replace(geometry, bulk=bulk, surface=surface, trace=trace, walls=walls)
 
 
 def _terms(assembly: Assembly, grid: Grid, material: Material) -> list[Term]:

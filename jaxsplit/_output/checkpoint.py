@@ -23,7 +23,9 @@ class Checkpoint(NamedTuple):
     def write(self, path: Path) -> None:
         record = np.array(json.dumps(self.record))
         with replacing(path) as temporary, temporary.open("wb") as file:
-            arrays: dict[str, Any] = self.state._asdict() | self.more
+            arrays: Any = {
+                k: v for k, v in (self.state._asdict() | self.more).items() if v is not None
+            }
             np.savez(file, version=VERSION, record=record, **arrays)
 
     @classmethod
@@ -31,10 +33,12 @@ class Checkpoint(NamedTuple):
         try:
             with path.open("rb") as file, np.load(file, allow_pickle=False) as arrays:
                 if (version := int(arrays["version"])) == VERSION:
-                    state = StoredState(*(arrays[name] for name in StoredState._fields))
+                    state = StoredState(
+                        **{n: arrays[n] for n in StoredState._fields if n in arrays}
+                    )
                     known = "version", "record", *StoredState._fields
                     more = {name: arrays[name] for name in arrays if name not in known}
                     return cls(state, json.loads(str(arrays["record"])), more)
-        except (ValueError, KeyError, EOFError, zipfile.BadZipFile, zlib.error):
+        except (ValueError, TypeError, KeyError, EOFError, zipfile.BadZipFile, zlib.error):
             raise InputError(f"'{path}' is damaged. Start again with --overwrite.") from None
         raise InputError(f"'{path}' has version {version}, from a newer jaxsplit. Upgrade it.")

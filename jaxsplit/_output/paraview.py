@@ -13,8 +13,8 @@ from .._fem.sampling import Sampling
 from .._space.space import Space
 from .files import replacing
 
-# VTK's numbers for lines, triangles and tetrahedra, by their corners.
-_CELL_TYPES = {2: 3, 3: 5, 4: 10}
+# VTK's numbers for points, lines, triangles and tetrahedra, by their corners.
+_CELL_TYPES = {1: 1, 2: 3, 3: 5, 4: 10}
 _BLOCK = 2**20
 _CLOSING = "</PointData></Piece></UnstructuredGrid></VTKFile>\n"
 

@@ -14,6 +14,8 @@ from .._pictures.style import save
 from .._running.resampling import Stream, even_count
 from .._running.run import Run
 from .._running.saving import Sample, Snapshot
+from .._tables.reader import seconds_in
+from . import sounds
 from .checkpoint import Checkpoint
 from .files import replacing, write_json
 from .paraview import ParaViewSeries
@@ -22,6 +24,7 @@ from .series import Series
 CHECKPOINT, SUMMARY = "checkpoint.npz", "summary.json"
 PATTERNS = (
     *(SUMMARY, CHECKPOINT, "sensors.csv", "energy.csv", "overview.png", "animation.gif"),
+    sounds.PATTERN,
     *ParaViewSeries.patterns("solution"),
 )
 _SPECTRUM_ROWS, _ANIMATED_FRAMES = 2**18, 120
@@ -98,6 +101,12 @@ class Results:
         self._paraview.write_index(self._frames(step), self._parts)
         reached = {"status": status, "t_reached": self._grid.times(np.array(step))}
         write_json(self._folder / SUMMARY, reached | self.record | more)
+
+    def write_sounds(self) -> None:
+        names, unit = list(self._case.sensors), seconds_in(self._case.tables.time.unit)
+        rows = self._sensors.first_rows(sensor_rows(self.record), len(names))
+        step = unit * (rows[1, 0] - rows[0, 0])
+        self.record["wav_full_scale"] = sounds.write_sounds(self._folder, names, step, rows[:, 1:])
 
     def write_pictures(self, last: Snapshot, verdict: str, doubtful: bool) -> None:
         case, grid = self._case, self._grid

@@ -1,4 +1,4 @@
-"""Fields in colour: over a 2D body, or on the boundary of a 3D one."""
+"""Fields: as a curve along a line, or in colour over a 2D body or the boundary of a 3D one."""
 
 import os
 from collections.abc import Callable, Sequence
@@ -26,6 +26,31 @@ def add_axes(figure: FigureBase, space: Space, *place: Any) -> Any:
     return figure.add_subplot(*place, projection="3d" if space.mesh.dim == 3 else None)
 
 
+def draw_field(
+    axes: Any, space: Space, values: Any, limit: float | None = None
+) -> "FieldPicture | Curve":
+    return (Curve if space.mesh.dim == 1 else FieldPicture)(axes, space, values, limit)
+
+
+class Curve:
+    """Values at the `space.points` of an interval."""
+
+    def __init__(self, axes: Any, space: Space, values: Any, limit: float | None) -> None:
+        self._sampling = _sampled(space._host.bulk.elements)
+        self._order = np.argsort(x := self._sampling.points[:, 0])
+        axes.axhline(0, color="0.7", linewidth=0.8)
+        (self._line,) = axes.plot(x[self._order], 0 * x, color="k")
+        limit = 1.1 * (limit or largest_shown(space, values) or 1.0)
+        axes.set(xlabel="x", ylim=(-limit, limit))
+        self.show(values)
+
+    def show(self, values: Any) -> None:
+        self._line.set_ydata(self._sampling.values(values)[self._order])
+
+    def add_scale(self, **style: Any) -> None:
+        """Its axis is one."""
+
+
 class FieldPicture:
     """Values at `space.points`, on a colour scale from −limit to limit."""
 
@@ -51,6 +76,10 @@ class FieldPicture:
         self.artist.set(cmap="RdBu_r", norm=Normalize(-limit, limit))
         self.show(values)
 
+    def add_scale(self, **style: Any) -> None:
+        axes = self.artist.axes
+        axes.figure.colorbar(self.artist, ax=axes, **style)
+
     def show(self, values: Any) -> None:
         values = self._sampling.values(values)
         self.artist.set_array(values if self._flat else values[self._sampling.cells].mean(axis=1))
@@ -60,14 +89,19 @@ def largest_shown(space: Space, values: Any) -> float:
     values = np.abs(np.asarray(values))
     return float(
         values.max()
-        if space.mesh.dim == 2
+        if space.mesh.dim < 3
         else values[space._host.facet_nodes[: len(space.mesh.boundary_facets)]].max()
     )
 
 
-def draw_cell_values(axes: Any, space: Space, side: str, values: np.ndarray) -> Any:
+def draw_cell_values(axes: Any, space: Space, side: str, values: np.ndarray) -> None:
     """One value per cell or per boundary facet. Of a 3D bulk, the boundary's cells show."""
     mesh = space.mesh
+    if mesh.dim == 1:
+        items = mesh.cells if side == "bulk" else mesh._facets.corners
+        axes.plot(mesh.points[items].mean(axis=1), values, "o", markersize=4)
+        axes.set_xlabel("x")
+        return
     artist: Any
     if mesh.dim == 2 and side == "bulk":
         artist = PolyCollection(list(mesh.points[mesh.cells]), antialiased=False)
@@ -84,7 +118,7 @@ def draw_cell_values(axes: Any, space: Space, side: str, values: np.ndarray) -> 
         )
     artist.set_array(values)
     _add_shapes(axes, artist, mesh.points)
-    return artist
+    axes.figure.colorbar(artist, ax=axes, shrink=0.8)
 
 
 def write_animation(
@@ -102,9 +136,12 @@ def write_animation(
     figure = new_figure(5.4, 4.5)
     axes = add_axes(figure, space)
     # A strike's first peak would leave all later frames pale.
-    limit = np.quantile([largest_shown(space, frame(i)) for i in range(len(times))], 0.75)
-    picture = FieldPicture(axes, space, frame(0), float(limit))
-    figure.colorbar(picture.artist, ax=axes, label="u", extend="both")
+    limit = np.quantile(
+        [largest_shown(space, frame(i)) for i in range(len(times))],
+        0.75 if space.mesh.dim > 1 else 1,
+    )
+    picture = draw_field(axes, space, frame(0), float(limit))
+    picture.add_scale(label="u", extend="both")
     writer = PillowWriter(fps) if suffix == ".gif" else FFMpegWriter(fps)
     with writer.saving(figure, Path(path), dpi=80):
         for index, time in enumerate(times):

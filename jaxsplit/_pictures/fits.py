@@ -11,6 +11,7 @@ from matplotlib.ticker import MaxNLocator
 
 from .._calibration.data.measurements import Measurements
 from .._calibration.data.spectra import Resonances
+from .._calibration.errors.impedances import Impedance
 from .._calibration.fit import Fit
 from .._calibration.fitting.entries import COEFFICIENTS
 from .._space.space import Space
@@ -36,6 +37,7 @@ def draw(fit: Fit, space: Space | None) -> Figure:
         panels.append(partial(_draw_paths, fit))
     if fit.correlation is not None and len(fit.labels) > 1:
         panels.append(partial(_draw_correlation, fit))
+    panels += [partial(_draw_wall, *each) for each in fit.walls.items()]
     for name, values in fit.values.items():
         if space is not None and name in COEFFICIENTS and np.ndim(values):
             maps = {name: values, f"Standard error of {name}": fit.stderr[name]}
@@ -113,11 +115,23 @@ def _draw_correlation(fit: Fit, figure: Any, place: tuple[int, ...]) -> None:
         axes.set_xticks(range(count), range(1, count + 1), fontsize="small")
 
 
+def _draw_wall(name: str, known: Impedance, figure: Any, place: tuple[int, ...]) -> None:
+    title = f"Impedance of {as_label(name)}, ± 2 errors"
+    axes, lines = figure.add_subplot(*place, title=title, xlabel="frequency"), []
+    size = 1.3 * np.quantile(abs(known.impedance), 0.8)
+    band = np.minimum(2 * known.stderr, 10 * size)
+    for part in (known.impedance.real, known.impedance.imag):
+        lines += axes.plot(known.frequency, part)
+        axes.fill_between(known.frequency, part - band, part + band, alpha=0.25)
+    axes.set_ylim(-size, size)
+    legend(axes, lines, ["real", "imaginary"])
+
+
 def _draw_field(
     space: Space, side: str, title: str, values: Any, figure: Any, place: tuple[int, ...]
 ) -> None:
     axes = add_axes(figure, space, *place)
-    figure.colorbar(draw_cell_values(axes, space, side, np.asarray(values)), ax=axes, shrink=0.8)
+    draw_cell_values(axes, space, side, np.asarray(values))
     axes.set_title(title)
 
 

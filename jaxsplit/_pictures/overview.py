@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from .._space.space import Space
-from .fields import FieldPicture, add_axes
+from .fields import add_axes, draw_field
 from .style import legend, new_figure
 
 MOST_SENSORS = 10
@@ -28,19 +28,15 @@ def draw(
     figure = new_figure(11, 4.2 * rows, arranged=False)
     figure.subplots_adjust(0.09, 0.13 / rows, 0.98, 1 - 0.17 / rows, wspace=0.26, hspace=0.3)
     field = add_axes(figure, space, rows, 2, 1)
-    figure.colorbar(
-        FieldPicture(field, space, u).artist,
-        ax=field,
-        shrink=0.85,
-        pad=0.1 if space.mesh.dim == 3 else 0.04,
-    )
+    draw_field(field, space, u).add_scale(shrink=0.85, pad=0.1 if space.mesh.dim == 3 else 0.04)
     field.set_title(f"u at t = {t_end:.4g}")
     axes = figure.add_subplot(rows, 2, 2, title="Energy", xlabel="t")
     axes.plot(*energy.T, color="k")
     axes.set_ylim(0, 1.08 * energy[:, 1].max() or 1)
     if sensors:
         for position in sensors.values():
-            field.plot(*np.transpose([position]), "o", markeredgecolor="k", zorder=10)
+            place = [*position, 0.0] if len(position) == 1 else position
+            field.plot(*np.transpose([place]), "o", markeredgecolor="k", zorder=10)
         axes = figure.add_subplot(rows, 2, 3, title="Sensors", xlabel="t")
         legend(axes, axes.plot(traces[:, 0], traces[:, 1:], linewidth=1.2), list(sensors))
         axes = figure.add_subplot(rows, 2, 4, title="Sensor spectrum", xlabel="frequency")

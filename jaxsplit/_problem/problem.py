@@ -2,13 +2,17 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import equinox as eqx
 import jax
+import numpy as np
 from jaxtyping import Float, PyTree
 
+from .._errors import InputError, shorten
+from .._jaxtools.values import as_array, is_concrete
 from .._types import Array, Number, Numbers, Point
+from .walls import Wall
 
 OfPlace: TypeAlias = Callable[[Float[jax.Array, " dim"]], Number]
 Flow: TypeAlias = Callable[[Float[jax.Array, " dim"]], Float[Array, " dim"]]
@@ -25,6 +29,10 @@ InitialValue: TypeAlias = Number | OfPlace | Numbers | None
 SourceFunction: TypeAlias = Callable[[jax.Array, jax.Array, jax.Array, PyTree], Number]
 DampingFunction: TypeAlias = Callable[[jax.Array, jax.Array, jax.Array, jax.Array, PyTree], Number]
 MotionFunction: TypeAlias = Callable[[jax.Array, jax.Array, PyTree], Number]
+
+
+# In a dict by part: all that no other key names.
+DEFAULT = "default"
 
 
 def _as_pytree(value: PyTree) -> PyTree:
@@ -66,6 +74,59 @@ class Coefficients(eqx.Module):
     alpha: Coefficient = eqx.field(default=0.0, converter=_as_number)
     gamma: Flow | None = eqx.field(default=None, converter=_as_pytree)
 
+    @classmethod
+    def fluid(cls, density: Coefficient, sound_speed: Coefficient, **others: Any) -> "Coefficients":
+        """ρ = 1 / (density · speed²) and β = 1 / density, so that u is the pressure.
+
+        A point source is then a volume's acceleration, in m³/s² for SI units.
+        """
+        density = _positive("density", _as_number(density))
+        speed = _positive("sound_speed", _as_number(sound_speed))
+        return cls(
+            _combined(_compressibility, density, speed), _combined(_lightness, density), **others
+        )
+
+
+def _compressibility(density: Number, speed: Number) -> Number:
+    return 1 / (density * speed**2)
+
+
+def _lightness(density: Number) -> Number:
+    return 1 / density
+
+
+def _positive(name: str, given: PyTree) -> PyTree:
+    if isinstance(given, Mapping):
+        return {key: _positive(f"{name}.{key}", part) for key, part in given.items()}
+    if callable(given):
+        return given
+    values = as_array(name, given, float)
+    if is_concrete(values) and not (np.isfinite(values) & (np.asarray(values) > 0)).all():
+        raise InputError(f"{name} must be finite and positive, not {shorten(given)}.")
+    return given if isinstance(given, float) else values
+
+
+def _combined(formula: Callable[..., Number], *parts: PyTree) -> PyTree:
+    """Of coefficients in any of their forms."""
+    if tables := [part for part in parts if isinstance(part, Mapping)]:
+        names = dict.fromkeys(name for table in tables for name in table)
+        if any(table.keys() != names.keys() and DEFAULT not in table for table in tables):
+            raise InputError(f"density and sound_speed must name the same parts: {list(names)}.")
+        return {
+            name: _combined(
+                formula,
+                *(x.get(name, x.get(DEFAULT)) if isinstance(x, Mapping) else x for x in parts),
+            )
+            for name in names
+        }
+    if any(map(callable, parts)):
+        return jax.tree_util.Partial(_at_place, jax.tree_util.Partial(formula), parts)
+    return formula(*parts)
+
+
+def _at_place(formula: Callable[..., Number], parts: PyTree, x: jax.Array) -> Number:
+    return formula(*(part(x) if callable(part) else part for part in parts))
+
 
 class PointSource(eqx.Module):
     """The force `amplitude * signal(t)` at `position` (dim,), in the body or on its boundary."""
@@ -88,6 +149,7 @@ class Problem(eqx.Module):
         point_sources: A sequence of `PointSource`.
         motion: The displacement `g(t, x, args)` of the clamped boundary, or a dict of such
             functions by boundary name. Zero by default.
+        walls: The `Wall` of each part that `discretize` made one, with `"default"` for the rest.
     """
 
     _: KW_ONLY
@@ -104,3 +166,4 @@ class Problem(eqx.Module):
     motion: MotionFunction | Mapping[str, MotionFunction] | None = eqx.field(
         default=None, converter=_as_pytree
     )
+    walls: Mapping[str, Wall] | None = eqx.field(default=None, converter=_as_pytree)

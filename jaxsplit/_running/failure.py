@@ -33,7 +33,7 @@ class Diagnosis:
             raise InputError(
                 "A traced input is not valid. Coefficients must be finite and non-negative, the "
                 "bulk's rho positive, initial values finite, and sensors and point sources in "
-                "the domain. A map must not fold a cell."
+                "the domain. A map must not fold a cell, and a wall's branch must not be all zero."
             )
         if step > 0:
             raise self.error(int(step))

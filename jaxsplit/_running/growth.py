@@ -59,7 +59,7 @@ def linearised(discrete: DiscreteProblem) -> DiscreteProblem:
     return discrete._replace(system=dataclasses.replace(discrete.system, forcing=linear))
 
 
-@partial(on_engine, deciding=lambda discrete: discrete.system.free)
+@partial(on_engine, deciding=lambda discrete: discrete.system.bulk.grid.free)
 def _restoring_slopes(discrete: DiscreteProblem) -> list[Pair]:
     """By u, and by v."""
     system, xp = discrete.system, discrete.system.xp
@@ -68,7 +68,7 @@ def _restoring_slopes(discrete: DiscreteProblem) -> list[Pair]:
     return jax.tree.map(lambda s: xp.where(xp.isfinite(s) & (s < 0), s, 0), slopes)
 
 
-@partial(on_engine, deciding=lambda _, system, *__: system.free)
+@partial(on_engine, deciding=lambda _, system, *__: system.bulk.grid.free)
 def grows(method: Method, system: System, inverter: Inverter, dt: Any, steps: Count) -> jax.Array:
     """Whether a random disturbance doubles again, within `steps` steps, after its first decay.
 
@@ -86,13 +86,13 @@ def grows(method: Method, system: System, inverter: Inverter, dt: Any, steps: Co
         new = method.fields(state, dt)
         change = Fields(new.z - old.z, new.v - old.v)
         restoring = system.apply(load=system.load(dt, change.z, system.zeros()))
-        energy = xp.abs(system.energy(change) + vectors.dot(change.z, restoring) / 2)
+        energy = xp.abs(system.energy(change) + system.work(change.z, restoring) / 2)
         # A free body drifts without energy. Once all else has died, round-off must not count.
         drift = jax.tree.map(lambda step, z: 1e-11 * step**2 + 1e-22 * z**2, change.z, new.z)
         energy += vectors.dot(diagonal, drift)
         gain = xp.log(energy) / 2
         if not system.symmetric:  # what advection itself adds is no instability
-            supply = -vectors.dot(change.v, system.apply(v=change.v))
+            supply = -system.work(change.v, system.apply(v=change.v))
             gain -= _BLOCK * dt * xp.maximum(supply, 0) / (2 * energy)
         gain = xp.where(energy == 0, -xp.inf, gain)
         rise = xp.maximum(rise + xp.where(done < _SETTLING, 0 * xp.maximum(gain, 0), gain), 0)
@@ -116,7 +116,8 @@ def _random_state(method: Method, system: System, dt: jax.Array) -> PyTree:
     )
 
     def draw(seed: jax.Array) -> Pair:
-        return system.coupling.join(*(vectors.noise(s, seed) * s for s in jax.tree.leaves(scale)))
+        z = system.coupling.join(*(vectors.noise(s, seed) * s for s in jax.tree.leaves(scale)))
+        return Pair(z.bulk, z.surface, system.zeros().walls)
 
     count = method.start_steps + 2
     drawn = each(draw, xp.arange(count))

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._jaxtools.engines import on_engine
-from .._jaxtools.loops import each, member
+from .._jaxtools.loops import each, member, stack
 from .._operators.pair import Fields, Pair
 from .._types import Count
 from .monitor import EnergyBudget
@@ -29,6 +29,7 @@ class StoredState(NamedTuple):
     bulk: Float[np.ndarray, "vectors n"]  # z and its differences, or z and v
     surface: Float[np.ndarray, "vectors n_surface"]
     watch: Float[np.ndarray, "3"]  # the `EnergyBudget`
+    walls: Float[np.ndarray, "vectors nodes_by_branches"] | None = None
 
 
 class Run:
@@ -56,10 +57,9 @@ class Run:
 
     def stored(self) -> StoredState:
         (vectors, step, budget), positions = jax.device_get((self._state, _positions(self.plan)))
-        leaves = jax.tree.leaves(vectors)
-        bulk = np.array(leaves[::2])[:, positions.bulk]
-        surface = np.array(leaves[1::2])[:, positions.surface]
-        return StoredState(step, bulk, surface, np.array(budget[:3]))
+        stacked = stack(jax.tree.leaves(vectors, lambda x: isinstance(x, Pair)))
+        own = jax.tree.map(lambda x, position: x[:, position], stacked, positions)
+        return StoredState(step, own.bulk, own.surface, np.array(budget[:3]), own.walls)
 
     def first_sample(self) -> Sample:
         return jax.tree.map(lambda x: x[:1], self._samples)
@@ -102,7 +102,12 @@ class Run:
 
 def _positions(plan: Plan) -> Pair:
     system = plan.problem.system
-    return Pair(system.bulk.grid.position, system.surface.grid.position)
+    on_walls = None
+    if (walls := system.walls) is not None:
+        on_walls = (
+            walls.count * np.asarray(walls.trace.position)[:, None] + range(walls.count)
+        ).ravel()
+    return Pair(system.bulk.grid.position, system.surface.grid.position, on_walls)
 
 
 def _restored(plan: Plan, stored: StoredState) -> RunState:
@@ -111,24 +116,29 @@ def _restored(plan: Plan, stored: StoredState) -> RunState:
         vector[np.asarray(position)] = values
         return vector
 
-    level = Fields(Pair(0.0, 0.0), Pair(0.0, 0.0))
+    level = Fields(0.0, 0.0)  # type: ignore[arg-type]
     tree = jax.tree.structure(plan.method.init([level] * (plan.method.start_steps + 1)))
-    layout = _positions(plan), plan.problem.system.free
-    pairs = [jax.tree.map(spread, pair, *layout) for pair in map(Pair, stored.bulk, stored.surface)]
-    budget = EnergyBudget._make([*stored.watch, np.int32(-1)])
-    vectors = jax.tree.unflatten(tree, jax.tree.leaves(pairs))
+    layout, own = (
+        (_positions(plan), plan.problem.system.free),
+        Pair(stored.bulk, stored.surface, stored.walls),
+    )
+    pairs = [jax.tree.map(spread, member(own, i), *layout) for i in range(len(stored.bulk))]
+    budget, vectors = (
+        EnergyBudget._make([*stored.watch, np.int32(-1)]),
+        jax.tree.unflatten(tree, pairs),
+    )
     return RunState(vectors, np.int32(stored.step), budget)
 
 
-@partial(on_engine, deciding=lambda plan, _: plan.problem.system.free)
+@partial(on_engine, deciding=lambda plan, _: plan.problem.system.bulk.grid.free)
 def _open(plan: Plan, earlier: RunState | None) -> tuple[Stepper, RunState, Fields, Sample]:
     stepper, state, levels = begin(plan, earlier)
     return stepper, state, levels, each(stepper.sample, levels)
 
 
-@partial(on_engine, deciding=lambda stepper, *_: stepper.system.free)
+@partial(on_engine, deciding=lambda stepper, *_: stepper.system.bulk.grid.free)
 def _march(stepper: Stepper, state: RunState, count: Count) -> tuple[RunState, Sample]:
     return stepper.march(state, 0 * count, count, LONGEST_PART)
 
 
-_snapshot = on_engine(Stepper.snapshot, lambda stepper, *_: stepper.system.free)
+_snapshot = on_engine(Stepper.snapshot, lambda stepper, *_: stepper.system.bulk.grid.free)

@@ -39,7 +39,9 @@ _Body = Callable[[RunState, jax.Array], tuple[RunState, PyTree]]
 
 
 @per_device
-@partial(on_engine, deciding=lambda plan, *_: plan.problem.system.free, static=(2, 3, 4, 5))
+@partial(
+    on_engine, deciding=lambda plan, *_: plan.problem.system.bulk.grid.free, static=(2, 3, 4, 5)
+)
 def run_whole(
     plan: Plan,
     earlier: RunState | Fields | None,

@@ -102,7 +102,7 @@ class Stability:
         return 1 / fastest, 10 * cells_across / (slowest or fastest)
 
 
-@partial(on_engine, deciding=lambda system: system.free)
+@partial(on_engine, deciding=lambda system: system.bulk.grid.free)
 def _rates(system: System) -> tuple[jax.Array, jax.Array]:
     """The largest and the smallest positive rate at a node of the bulk, from the diagonals."""
     mass, damping, stiffness = (

@@ -62,7 +62,7 @@ def damped_modes(inputs: Inputs, count: int, above: float) -> tuple[Found, Roots
 
 
 @per_device
-@partial(on_engine, deciding=lambda discrete, *_: discrete.system.free, static=(1, 2, 3))
+@partial(on_engine, deciding=lambda discrete, *_: discrete.system.bulk.grid.free, static=(1, 2, 3))
 def _found(
     discrete: DiscreteProblem, host: Discretisation, count: int, above: float
 ) -> tuple[Found, Roots]:
@@ -88,20 +88,20 @@ def _found(
 
 
 def _roots(host: Discretisation, count: int, above: float, values: PyTree, lowest: Number) -> Roots:
-    reduction, values = Reduction.of(host), jax.tree.map(np.asarray, values)
+    values = jax.tree.map(np.asarray, values)
+    reduction = Reduction(host, values)
     s, right, left = np.full(count, np.nan + 0j), *np.full((2, count, reduction.size), np.nan + 0j)
     if all(np.isfinite(x).all() for x in jax.tree.leaves((values, lowest))):
         with eagerly():
-            _, D, M = matrices = reduction.matrices(values)
+            (_, D, M), weights = reduction.matrices, reduction.weights
             # By Weyl's law, about the middle of the list.
             shift = above + 2 * float(lowest) ** 0.5 * count ** (1 / host.mesh.dim)
-            weights, signs = reduction.weights(values)
-            roots, z = lowest_oscillating(matrices, weights, shift, count, above)
+            roots, z = lowest_oscillating(reduction.matrices, weights, shift, count, above)
             z = z / np.sqrt(np.einsum("mn,nm->m", z.conj(), weights @ (M @ z.T)).real)[:, None]
-            w = signs * (weights @ z.T).T
+            w = reduction.signs * (z @ weights)
             slopes = w @ (D @ z.T + 2 * roots * (M @ z.T))
             w = np.linalg.solve(np.where(groups_of(roots), slopes, 0), w)
         # No root of a passive problem grows, except by round-off.
         roots.real = np.minimum(roots.real, 0)
-        s[: len(z)], right[: len(z)], left[: len(z)] = roots, z, w
+        s[: len(z)], right[: len(z)], left[: len(z)] = roots, z, reduction.scales * w
     return Roots(s, reduction.state(right), reduction.state(left))

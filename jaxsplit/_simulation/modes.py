@@ -32,6 +32,8 @@ _SPARE = 6
 _HEAVY = 0.01
 # Beyond this share, fits and the command solve the damped problem.
 LIGHT = 2e-4
+# So many modes within this share of one frequency are a crowd.
+_CROWD, _NEAR = 5, 0.05
 
 
 class Modes(eqx.Module):
@@ -69,7 +71,7 @@ def natural_modes(
 
     Args:
         damped: Find the roots s of (s²M + sD + A) z = 0. Those that do not oscillate are left out,
-            and so is a free body's s = 0.
+            and so is a free body's s = 0. Walls imply it.
         above: Of damped modes, leave out those below this frequency.
     """
     modes, neglected = modes_and_neglect(space, problem, count, damped, above)
@@ -78,7 +80,25 @@ def natural_modes(
             f"The damping is too strong and uneven to be left out: it moves a frequency by about "
             f"{min(neglected, 1):.0%}. Call natural_modes with damped=True."
         )
+    if is_concrete((modes, problem.walls)) and (crowded := crowd(modes, problem)):
+        warn(crowded)
     return for_users(modes)
+
+
+def crowd(modes: Modes, problem: Problem) -> str | None:
+    """A sentence, if the list ends among the modes that gather at a branch's own resonance."""
+    omega = np.asarray(modes.omega)
+    for name, wall in (problem.walls or {}).items():
+        for m, r, k in np.asarray(wall._checked(name)).T:
+            near = abs(omega * (m / k) ** 0.5 - 1) < _NEAR if r**2 < 4 * m * k else 0 * omega
+            if near[-1] and near.sum() >= _CROWD:
+                frequency = (k / m) ** 0.5 / (2 * math.pi)
+                return (
+                    f"The last {near.sum()} modes crowd at the frequency {frequency:.4g}, where "
+                    f"the wall {name!r} resonates; it has one for each of its nodes. For the modes "
+                    f"beyond them, ask for those above {(1 + _NEAR) * frequency:.3g}."
+                )
+    return None
 
 
 def modes_and_neglect(
@@ -104,12 +124,12 @@ def modes_and_neglect(
 
 def is_damped(problem: Problem) -> bool:
     """Whether it has no modes but damped ones."""
-    return False
+    return bool(getattr(problem, "walls", None))
 
 
 def needs_damping(space: Space, problem: Problem, count: int, allowed: float = LIGHT) -> bool:
     """Whether leaving the damping out would move a frequency by more than that share."""
-    return modes_and_neglect(space, problem, count, False)[1] > allowed
+    return is_damped(problem) or modes_and_neglect(space, problem, count, False)[1] > allowed
 
 
 def mode_table(space: Space, problem: Problem, count: int, damped: bool) -> Array:
@@ -181,7 +201,7 @@ def _search(
             "a finer mesh or a higher degree."
         )
     count = min(unknowns, count + _SPARE)
-    if damped:
+    if damped or is_damped(problem):
         return damped_modes(inputs, count, above and 2 * math.pi * positive_number("above", above))
     if above:
         raise InputError("above is for damped modes. Add damped=True.")
@@ -195,7 +215,7 @@ def _unforced(problem: Problem) -> Problem:
         dataclasses.replace(c, gamma=None) if isinstance(c, Coefficients) else c
         for c in (problem.bulk, problem.surface)
     )
-    return Problem(bulk=bulk, surface=surface)
+    return Problem(bulk=bulk, surface=surface, walls=problem.walls)
 
 
 @per_device

@@ -101,12 +101,14 @@ class HarmonicEquations(NamedTuple):
     @classmethod
     def of(cls, space: Space, problem: Problem, sensors: Points) -> "HarmonicEquations":
         inputs, sensing = _checked(space, problem, sensors)
-        system, reduction = inputs.bound("scipy").system, Reduction.of(space._base)
+        system = inputs.bound("scipy").system
+        reduction = Reduction(space._base, matrix_values(system))
         count = len(sensing.indices)
         unit = jax.tree.map(lambda x: np.zeros((count, len(x))), system.zeros())
         np.add.at(unit.bulk, (np.arange(count)[:, None], sensing.indices), sensing.weights)
-        matrices = reduction.matrices(matrix_values(system))
-        return cls(matrices, reduction.equations(_force(system)), reduction.equations(unit))
+        return cls(
+            reduction.matrices, reduction.equations(_force(system)), reduction.equations(unit)
+        )
 
     @property
     def size(self) -> int:
@@ -162,11 +164,13 @@ class _HostInverse(Inverse):
 
 def _solve_on_host(host: Discretisation, adjoint: bool, values: PyTree, s: Array, b: Pair) -> Pair:
     values, s, b = jax.tree.map(np.asarray, (values, s, b))
-    reduction = Reduction.of(host)
-    matrices, right = reduction.matrices(values), reduction.equations(b)
+    reduction = Reduction(host, values)
+    matrices, right = reduction.matrices, reduction.equations(b)
+    right = right[:, 0] + 1j * right[:, 1]
     if adjoint:
-        matrices, s = [m.T.tocsr() for m in matrices], s.conj()
-    y = sweep(matrices, s, right[:, 0] + 1j * right[:, 1])
+        y = reduction.scales * sweep([m.T.tocsr() for m in matrices], s.conj(), right)
+    else:
+        y = sweep(matrices, s, reduction.scales * right)
     return reduction.state(np.stack([y.real, y.imag], axis=1))
 
 

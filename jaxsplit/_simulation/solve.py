@@ -19,7 +19,7 @@ from .._linalg.options import Chebyshev, Direct
 from .._methods.base import Method
 from .._methods.splitting import PAPER
 from .._operators.binding import require_space_and_problem
-from .._operators.pair import Fields
+from .._operators.pair import Fields, Pair
 from .._problem.problem import Problem
 from .._running.failure import checked
 from .._running.grid import TimeGrid
@@ -78,6 +78,11 @@ def solve(
     grid, earlier = _continuation(space, method, positive_number("t_end", t_end), dt, start, dtype)
     options = Options(linear_solver, dtype, engine)
     plan = make_plan(space, problem, grid, method, save, options, whole=True, start=earlier)
+    walls = plan.problem.system.walls
+    if start is not None and walls is not None:
+        before = jax.tree.leaves(start._state.vectors, lambda x: isinstance(x, Pair))[0]
+        if len(before.walls) != len(walls.places):
+            raise InputError("start has walls with another number of branches. Keep that number.")
     if plan.engine == "scipy":
         earlier = jax.device_get(earlier)
     steps = grid.last - grid.first

@@ -98,9 +98,10 @@ def lowest_square(discrete: DiscreteProblem, extent: Number) -> Any:
 
 
 def _by_scipy(inputs: Inputs, extent: float, count: int) -> Found | None:
-    discrete, reduction = inputs.bound("scipy"), Reduction.of(inputs.space._base)
+    discrete = inputs.bound("scipy")
+    reduction = Reduction(inputs.space._base, matrix_values(discrete.system))
     pencil = _Pencil(discrete.system, lowest_square(discrete, extent))
-    A, _, M = reduction.matrices(matrix_values(discrete.system))
+    A, _, M = reduction.matrices
     y, solve = lowest_definite(A + pencil.shift * M, M, count)
     if y is None:
         return None
@@ -148,7 +149,7 @@ def _energies(system: System, shapes: Pair) -> Float[Array, "modes 2"]:
 
 
 @per_device
-@partial(on_engine, deciding=lambda pencil, *_: pencil.system.free)
+@partial(on_engine, deciding=lambda pencil, *_: pencil.system.bulk.grid.free)
 def _found(pencil: _Pencil, inverse: PyTree, shapes: Pair, valid: Array) -> Found:
     system, shift, xp = pencil.system, pencil.shift, pencil.system.xp
     if xp is np:

@@ -105,10 +105,12 @@ def _saddle(host: Discretisation, first: Assembly, partners: np.ndarray) -> _Sys
 
 def factor_entries(count: float, dim: int) -> float:
     """Nested dissection stores O(n log n) entries in 2D and O(n^(4/3)) in 3D, at any degree."""
+    if dim < 2:
+        return 12 * count
     return count * (4.8 * math.log2(count) if dim == 2 else 15 * count ** (1 / 3))
 
 
 def factor_bytes(count: float, dim: int, factorisations: int = 1) -> float:
     """At the peak, when padded fronts and their indices are alive beside the finished factors."""
-    working = (3 if dim == 2 else 11) * min(2, factorisations)
+    working = (3 if dim < 3 else 11) * min(2, factorisations)
     return 8 * (working + factorisations) * factor_entries(count, dim)

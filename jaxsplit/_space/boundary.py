@@ -1,4 +1,4 @@
-"""Which boundary facets are kinetic, clamped and free."""
+"""Which boundary facets are of which kind."""
 
 import numbers
 from collections.abc import Callable, Iterable
@@ -18,12 +18,13 @@ class Boundary(NamedTuple):
     clamped: np.ndarray
     free: np.ndarray
     absorbing: np.ndarray
+    walls: np.ndarray
 
 
 def split_boundary(
-    mesh: Mesh, dirichlet: Any, neumann: Any, absorbing: Any = (), interfaces: Any = ()
+    mesh: Mesh, dirichlet: Any, neumann: Any, absorbing: Any, walls: Any, interfaces: Any
 ) -> Boundary:
-    given = {"dirichlet": dirichlet, "neumann": neumann, "absorbing": absorbing}
+    given = {"dirichlet": dirichlet, "neumann": neumann, "absorbing": absorbing, "walls": walls}
     parts = {n: _facets(mesh.boundaries, mesh._facet_centres, n, p) for n, p in given.items()}
     kind = assign(parts, len(mesh.boundary_facets), "The boundary conditions")
     outer, *others = (np.flatnonzero(kind == index) for index in range(-1, len(parts)))

@@ -23,6 +23,8 @@ def moved_to(base: Discretisation, points: Array) -> Discretisation:
     host.cache, host.fine_rules, host.undeformed = {}, {}, base
     host.bulk, host.absorbing = base.bulk.moved_to(points), base.absorbing.moved_to(points)
     host.trace = host.surface = base.trace.moved_to(points[base.trace_nodes])
+    if (walls := base.walls) is not None:
+        host.walls = walls._replace(assembly=walls.assembly.moved_to(points[walls.nodes]))
     host.shape = base.shape._replace(elements=host.trace.elements)
     if concrete:
         if (cells := folded(host)).any():

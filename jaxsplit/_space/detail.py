@@ -17,7 +17,7 @@ from .._mesh.simplex import piece_corners, shape_functions
 
 # Input counts as resolved while the elements miss less than this share of it.
 RESOLVED = 0.25
-_SAMPLES = 2**18
+_SAMPLES, _MOST_PIECES = 2**18, 1024
 
 Field = Callable[[np.ndarray], np.ndarray]  # points (m, dim) → values (m,)
 
@@ -58,7 +58,8 @@ class Samples:
 
     def __init__(self, elements: Elements) -> None:
         dim, self.elements = elements.dim, elements
-        self.pieces = max(2 * elements.degree, int((_SAMPLES / len(elements.nodes)) ** (1 / dim)))
+        each = min((_SAMPLES / len(elements.nodes)) ** (1 / max(dim, 1)), _MOST_PIECES)
+        self.pieces = max(2 * elements.degree, int(each))
         centres = piece_corners(dim, self.pieces).mean(axis=1) / self.pieces
         self.shapes = shape_functions(elements.degree, centres)[0]
         self.points = self.shapes @ elements.points[elements.nodes]

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse
 
 from .._fem import surface as surfaces
-from .._fem.elements import Elements
+from .._fem.elements import Elements, normal_of
 from .._fem.locate import Locator
 from .._jaxtools.engines import Engine
 from .._jaxtools.values import namespace
@@ -25,6 +25,7 @@ from .._types import Array
 from .assembly import Assembly, node_graph
 from .boundary import Boundary
 from .geometry import FineRule, Geometry, Mortar, Trace, grid, in_precision, on_devices, stencil
+from .walls import WallNodes
 
 
 class Discretisation:
@@ -58,6 +59,10 @@ class Discretisation:
 
         rim = self.facet_nodes[boundary.absorbing], degree, mesh.dim - 1, boundary.absorbing
         self.absorbing = Assembly(Elements(elements.points, *rim), layout, clamped)
+
+        self.walls = None
+        if len(boundary.walls):
+            self.walls = WallNodes.of(mesh, boundary.walls, self.facet_nodes, self.bulk, devices)
 
         self.trace_nodes, local = topology.compact(self.facet_nodes[boundary.kinetic])
         on_trace = self.trace_nodes
@@ -97,6 +102,7 @@ class Discretisation:
                 part.free,
             ):
                 digest.update(np.ascontiguousarray(array).data)
+        digest.update(self.boundary.walls.data)
         return digest.digest()
 
     def __getstate__(self) -> dict[str, Any]:
@@ -110,12 +116,7 @@ class Discretisation:
         on_facet = self.bulk.elements.points[mesh._facets.corners[facets]]
         xp, away = namespace(normals), on_facet.mean(axis=1) - corners.mean(axis=1)
         # Along the facet, that direction must not count.
-        edges = on_facet[:, 1:] - on_facet[:, :1]
-        straight = (
-            xp.cross(edges[:, 0], edges[:, 1])
-            if mesh.dim == 3
-            else xp.stack([edges[:, 0, 1], -edges[:, 0, 0]], axis=1)
-        )
+        straight = normal_of(xp.swapaxes(on_facet[:, 1:] - on_facet[:, :1], 1, 2))
         side = xp.sign(
             (straight * away).sum(axis=1)[:, None] * (normals * straight[:, None]).sum(axis=2)
         )
@@ -135,14 +136,6 @@ class Discretisation:
     def mortar(self) -> tuple[scipy.sparse.csr_array, scipy.sparse.csr_array]:
         """M_λ and B_Γ, for a surface that does not match."""
         return surfaces.mortar_matrices(self.trace.elements, self.shape)
-
-    @cached_property
-    def trace_slots(self) -> np.ndarray:
-        """Per slot of a matrix on the trace, the bulk's slot; past the end for padding."""
-        layout, bulk = self.trace.layout, self.bulk.layout
-        slots = np.full(layout.slot_count, bulk.slot_count)
-        slots[layout.slots] = bulk.slots_of(*(self.trace_nodes[n] for n in layout.entries()))
-        return slots
 
     def geometry(self, dtype: Any, engine: Engine = "jax") -> Geometry:
         key = "geometry", np.dtype(dtype), engine
@@ -170,19 +163,34 @@ class Discretisation:
                 stencil(mixed.T, surface, trace),
                 stencil(interpolation, surface, trace),
             )
-        on_trace = Trace(
-            Matrix(trace.pattern if engine == "jax" else trace.compressed, multiplier_mass),
-            trace.spread(self.trace.free),
-            trace.spread(np.ones(len(self.trace_nodes), bool)),
-            trace.spread(bulk.position[self.trace_nodes] % bulk.rows),
-            self.trace_slots,
-            None,
-            bulk.pattern.structure,
-        )
+        on_trace = _trace(bulk, self.trace, self.trace_nodes, multiplier_mass, engine)
+        on_walls = None
+        if (walls := self.walls) is not None:
+            own = walls.assembly
+            on_walls = placed(_trace(bulk, own, walls.nodes, own.matrices[0], engine), own.layout)
         return Geometry(
             placed(grid(self.bulk, engine), bulk),
             placed(grid(self.surface, engine), surface),
             placed(on_trace, trace),
             split(bulk.spread(self.interior)),
             split(mortar),
+            on_walls,
         )
+
+
+def _trace(
+    bulk: Layout, part: Assembly, nodes: np.ndarray, mass: np.ndarray, engine: Engine
+) -> Trace:
+    """Of a part whose nodes are these of the bulk; `position` is left for the caller."""
+    layout = part.layout
+    slots = np.full(layout.slot_count, bulk.slot_count)
+    slots[layout.slots] = bulk.slots_of(*(nodes[n] for n in layout.entries()))
+    return Trace(
+        Matrix(layout.pattern if engine == "jax" else layout.compressed, mass),
+        layout.spread(part.free),
+        layout.spread(np.ones(len(nodes), bool)),
+        layout.spread(bulk.position[nodes] % bulk.rows),
+        slots,
+        None,
+        bulk.pattern.structure,
+    )

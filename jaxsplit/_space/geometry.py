@@ -45,13 +45,13 @@ class Grid(Tree):
 
 
 class Trace(Tree):
-    """The bulk's nodes on the kinetic surface. Each lives on the device of its bulk node."""
+    """The bulk's nodes on the kinetic surface or on the walls, each on its bulk node's device."""
 
     mass: Matrix  # M_λ
     free: Any
     real: Any
     rows: Any  # in the device's share of a bulk vector
-    slots: Any  # per slot of the trace's pattern, the bulk's
+    slots: Any  # per slot of the trace's pattern, the bulk's; past the end for padding
     position: Any
     bulk: Structure = static()
 
@@ -110,6 +110,7 @@ class Geometry(Tree):
     trace: Trace
     interior: Any  # the bulk's free nodes that are not on the trace
     mortar: Mortar | None
+    walls: Trace | None
 
 
 def in_precision(tree: Any, dtype: Any) -> Any:

@@ -24,7 +24,7 @@ from .discretisation import Discretisation
 from .geometry import Geometry
 from .sources import ScannedSource, scanned_sources, with_fine_rules
 
-HIGHEST_DEGREE = {2: 8, 3: 5}
+HIGHEST_DEGREE = {1: 8, 2: 8, 3: 5}
 # Per entry of an element matrix, at the peak of assembly and a run.
 BYTES_PER_ENTRY = 70
 
@@ -150,6 +150,7 @@ def discretize(
     neumann: Part | Iterable[Part] = (),
     *,
     absorbing: Part | Iterable[Part] = (),
+    walls: Part | Iterable[Part] = (),
     interfaces: Part | Iterable[Part] = (),
     surface_degree: int | None = None,
     devices: Sequence[jax.Device] | None = None,
@@ -158,11 +159,12 @@ def discretize(
 
     Args:
         mesh: The body.
-        degree: 1 to 8 in 2D, 1 to 5 in 3D. From degree 2, cells follow a known curved boundary.
+        degree: 1 to 8, or to 5 in 3D. From degree 2, cells follow a known curved boundary.
         surface_refinement: How many times the surface's edges are halved.
         dirichlet: The clamped boundary parts: names, tag numbers, or predicates of a point `x`.
         neumann: The free boundary parts. Parts in no list are kinetic.
         absorbing: The parts that let waves out, by the impedance of the material beside them.
+        walls: The parts that move by themselves. `Problem.walls` gives their materials.
         interfaces: Parts of `mesh.interfaces` that join the kinetic surface.
         surface_degree: In the same range; by default the bulk's degree.
         devices: Several of `jax.devices()`, to split the mesh over.
@@ -172,8 +174,10 @@ def discretize(
     refinement = whole_number("surface_refinement", surface_refinement, 0, 16)
     surface_degree = degree if surface_degree is None else surface_degree
     surface_degree = whole_number("surface_degree", surface_degree, 1, HIGHEST_DEGREE[mesh.dim])
+    if mesh.dim == 1:  # its surface is points
+        refinement, surface_degree = 0, degree
     mesh, interfaces = with_interfaces_named(mesh, interfaces)
-    boundary = split_boundary(mesh, dirichlet, neumann, absorbing, interfaces)
+    boundary = split_boundary(mesh, dirichlet, neumann, absorbing, walls, interfaces)
 
     _limits.require_memory(
         f"A space of {len(mesh.cells)} cells with surface_refinement {refinement}",

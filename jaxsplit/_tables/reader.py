@@ -119,8 +119,9 @@ def _of_one(channels: list[Channel], name: str, domain: str) -> list[tuple[Meani
     meanings = []
     for channel in channels:
         unit = split_unit(channel.heading)[1]
-        part = names.find(f"{name} {split_unit(channel.heading)[0]}")
-        meanings.append(Meaning(name, unit, part.part if part else ""))
+        texts = (f"{name} {split_unit(channel.heading)[0]}", channel.heading)
+        parts = (meaning.part for text in texts for meaning in names.meanings(text))
+        meanings.append(Meaning(name, unit, next(filter(None, parts), "")))
     if len({meaning.part for meaning in meanings}) < len(channels):
         headings = shorten([channel.heading for channel in channels], 200)
         raise InputError(f"it must hold one channel, not {headings}. Save that one alone.")

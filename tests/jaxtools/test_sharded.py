@@ -23,7 +23,7 @@ def run_together(*argument_lists):
 
 
 @pytest.mark.parametrize(
-    "check", ["mesh", slow("ensemble"), slow("documented_ways"), slow("experiments")]
+    "check", ["mesh", "walls", slow("ensemble"), slow("documented_ways"), slow("experiments")]
 )
 def test_several_devices(check):
     run_together([check])

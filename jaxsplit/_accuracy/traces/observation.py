@@ -14,6 +14,7 @@ from jaxtyping import Float
 from ..._linalg.vectors import dot
 from ..._operators.binding import Inputs
 from ..._operators.materials import extremes
+from ..._operators.pair import Pair
 from ..._problem.problem import Problem
 from ..._running.plan import Plan
 from ..._running.resampling import Stream, Stretch
@@ -64,7 +65,8 @@ class Observation:
         """The mean angular frequency of the initial values, by Rayleigh's quotient."""
         discrete = self.inputs.bound("scipy")
         system, fields = discrete.system, discrete.initial_fields(np.zeros(()))
-        squares = (dot(x, system.apply(z=x)) / (dot(x, system.apply(a=x)) or 1) for x in fields)
+        sides = (Pair(x.bulk, x.surface, system.zeros().walls) for x in fields)
+        squares = (dot(x, system.apply(z=x)) / (dot(x, system.apply(a=x)) or 1) for x in sides)
         return math.sqrt(max(0, *map(float, squares)))
 
     def among(self, stretch: Stretch) -> Traces:
@@ -110,7 +112,7 @@ def natural_step(host: Discretisation, inputs: Inputs, activity: Activity) -> fl
     """Half the time a wave takes from node to node, or less if the sources are faster."""
     limits = [activity.t_end / _FEWEST_STEPS]
     sides = [(inputs.materials.bulk, host.degree)]
-    if host.surface.free.any():
+    if host.surface.free.any() and host.mesh.dim > 1:
         sides.append((inputs.materials.surface, host.surface_degree * 2**host.surface_refinement))
     for material, pieces in sides:
         inertia = np.where(material.rho > 0, material.rho, np.inf)

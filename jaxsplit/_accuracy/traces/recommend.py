@@ -71,6 +71,7 @@ def recommend(
     dirichlet: Part | Iterable[Part] = (),
     neumann: Part | Iterable[Part] = (),
     absorbing: Part | Iterable[Part] = (),
+    walls: Part | Iterable[Part] = (),
     interfaces: Part | Iterable[Part] = (),
     surface_refinement: int = 0,
     surface_degree: int | None = None,
@@ -85,7 +86,7 @@ def recommend(
 
     Args:
         tolerance: The relative error of the sensors in `save`, or else of the field.
-        dirichlet, neumann, absorbing, interfaces: As for `discretize`.
+        dirichlet, neumann, absorbing, walls, interfaces: As for `discretize`.
         surface_refinement, surface_degree: Likewise.
         linear_solver, dtype: What `solve` will be called with.
         seconds: Runs that would take longer than about this on two cores count as out of reach.
@@ -106,6 +107,7 @@ def recommend(
         dirichlet,
         neumann,
         absorbing=absorbing,
+        walls=walls,
         interfaces=interfaces,
         surface_degree=surface_degree,
     )

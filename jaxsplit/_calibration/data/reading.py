@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._errors import InputError, require_type, shorten, suggest, warn
 from ..._tables.headings import NO_UNIT, Meaning, folded
-from ..._tables.reader import Table, seconds_in
+from ..._tables.reader import seconds_in
 from ..._tables.units import FULL_SCALE, KINDS, magnitude_of, motion_of
 from ..._types import Point
 from .sensor_data import broadcast
@@ -96,39 +96,6 @@ class Reading:
             raise InputError(f"{fact}. {remedy}")
         warn(f"{fact}, which need not be the model's unit. {remedy}")
         return 1.0
-
-
-def complex_columns(table: Table) -> tuple[list[Meaning], np.ndarray]:
-    """One column for each sensor, from its real and imaginary parts, or its size and phase."""
-    by_name: dict[str, dict[str, tuple[str, np.ndarray]]] = {}
-    for column, values in zip(table.columns, table.values.T, strict=True):
-        if folded(column.unit).startswith("db"):
-            values = 10 ** (values / 20)
-        by_name.setdefault(column.name, {})[column.part or "magnitude"] = column.unit, values
-    columns, responses = [], []
-    for name, parts in by_name.items():
-        if "real" in parts and "imag" in parts:
-            unit, response = parts["real"][0], parts["real"][1] + 1j * parts["imag"][1]
-        elif "magnitude" in parts:
-            unit, response = parts["magnitude"]
-            if "phase" in parts:
-                response = response * np.exp(1j * _radians(name, *parts["phase"]))
-        else:
-            raise InputError(
-                f"{shorten(name)} has only the column(s) {list(parts)}. Give its real and imag, "
-                "or its magnitude with or without a phase."
-            )
-        columns.append(Meaning(name, unit))
-        responses.append(response)
-    if len({np.iscomplexobj(response) for response in responses}) > 1:
-        raise InputError("Only some sensors have a phase. Read those as a spectrum of their own.")
-    return columns, np.column_stack(responses)
-
-
-def _radians(name: str, unit: str, phase: np.ndarray) -> np.ndarray:
-    if not folded(unit).startswith(("rad", "deg", "°")):
-        raise InputError(f"The phase of {shorten(name)} needs a unit. Add (deg) or (rad) to it.")
-    return phase if folded(unit).startswith("rad") else np.radians(phase)
 
 
 def _per_name(argument: str, given: Any, names: list[str]) -> Any:

@@ -7,10 +7,11 @@ from jaxtyping import Float, Inexact
 
 from ..._errors import InputError, real_array, shorten
 from ..._tables.channels import FREQUENCY
+from ..._tables.impedances import complex_columns
 from ..._tables.reader import File, Files, read_table
 from ..._tables.resonances import read_resonances
 from ..._types import Array, Numbers, Point, Points
-from .reading import Factor, Reading, SensorNames, complex_columns
+from .reading import Factor, Reading, SensorNames
 from .sensor_data import SensorData, checked_noise
 
 

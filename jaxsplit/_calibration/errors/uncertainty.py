@@ -51,6 +51,7 @@ class Uncertainty:
         self._gain = (
             spread / np.where(idle, np.inf, norms) @ (directions[seen].T / self._sizes[seen])
         )
+        self._to_values, self._unseen = spread / np.where(idle, np.inf, norms), directions[~seen]
         self.noise = Noise(objective, point.residuals[:count], self._basis[:count])
         self._lost = (
             (self._directions[~seen] > 1e-3).any(axis=0) | self._idle | (not self.noise.measurable)
@@ -64,6 +65,15 @@ class Uncertainty:
             unit = 1 / np.where(self.stderr > 0, np.where(self._lost, np.nan, self.stderr), np.nan)
             self.correlation = np.clip(covariance * np.outer(unit, unit), -1, 1)
             np.fill_diagonal(self.correlation, 1)
+
+    def stderr_of(self, slopes: Float[np.ndarray, "results values"]) -> np.ndarray:
+        """Of results with these derivatives. It can be finite where the values' own are not."""
+        if not self._objective.few or not self.noise.measurable:
+            return np.full(len(slopes), np.inf)
+        own, count = slopes @ self._to_values, len(self._objective.signal)
+        lost = np.linalg.norm(own @ self._unseen.T, axis=1) > 1e-3 * np.linalg.norm(own, axis=1)
+        influence = slopes @ self._gain @ self._basis[:count].T
+        return np.where(lost, np.inf, np.sqrt(np.diag(self.noise.covariance(influence))))
 
     def shift(self, change: Float[np.ndarray, "observations ..."]) -> np.ndarray:
         """How the values move if the residuals change by this."""
@@ -80,7 +90,9 @@ class Uncertainty:
     def doubts(self) -> Iterator[str]:
         unknowns, values = self._objective.unknowns, self._point.vector
         labels, scalars = np.array(unknowns.labels), np.full(len(values), self._objective.few)
-        on_bound = self._on_bound() if self._objective.few else scalars
+        for own in unknowns.of_walls().values():
+            scalars &= ~own | (own.sum() == 1)  # the wall's impedance speaks for them
+        on_bound = self._on_bound() & scalars if self._objective.few else scalars
         for label, value in zip(labels[on_bound], values[on_bound], strict=True):
             yield (
                 f"{label} = {value:.4g} is on its bound, so its standard error is only a guide. "
@@ -98,7 +110,11 @@ class Uncertainty:
         for size, direction in zip(self._sizes, self._directions, strict=True):
             group = (direction > 0.1) & ~self._idle
             loose = (self.stderr[group] > 0.05 * sizes[group]).any()
-            if group.sum() > 1 and (size <= _SINGULAR or (size < _WEAK and loose)):
+            if (
+                group.sum() > 1
+                and scalars[group].any()
+                and (size <= _SINGULAR or (size < _WEAK and loose))
+            ):
                 gains = np.isin(np.arange(len(values)), unknowns.linear[0])
                 remedy = "Fix one, or add sensors or another experiment."
                 if (group & gains).any():

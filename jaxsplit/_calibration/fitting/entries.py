@@ -13,10 +13,15 @@ import numpy as np
 from ..._errors import InputError, real_array, shorten, suggest
 from ..._jaxtools.arrays import store
 from ..._jaxtools.values import is_concrete, namespace
-from ..._operators.materials import DEFAULT, NAMES, TENSORS
-from ..._problem.problem import Problem
+from ..._operators.materials import NAMES, TENSORS
+from ..._problem.problem import DEFAULT, Problem
+from ..._problem.walls import Wall
 
 COEFFICIENTS = tuple(f"{side}.{name}" for side in ("bulk", "surface") for name in NAMES)
+
+
+# Views of the bulk's rho and beta, as `Coefficients.fluid` makes them.
+FLUID = "bulk.density", "bulk.sound_speed"
 
 
 class ReadsArgs(eqx.Module):
@@ -30,8 +35,32 @@ def canonical(name: str) -> str:
     return re.sub(r"\[([0-9]+)\]", r".\1", name)
 
 
+def fluid_part(name: str) -> str | None:
+    """What follows a name of `FLUID`, such as ".water"; `None` for any other name."""
+    found = re.fullmatch(r"bulk\.(?:density|sound_speed)(\..+|)", name)
+    return found and found[1]
+
+
+def wall_of(problem: Problem, name: str) -> str | None:
+    """The part whose wall has this entry."""
+    own = (part for part in problem.walls or () if f"{name}.".startswith(f"walls.{part}."))
+    return max(own, key=len, default=None)
+
+
+def with_branches(problem: Problem, part: str) -> Problem:
+    """With each of that wall's numbers given for each of its branches."""
+    if part not in (walls := problem.walls or {}):
+        return problem
+    return dataclasses.replace(problem, walls={**walls, part: Wall(*walls[part]._checked(part))})
+
+
 def read(problem: Problem, name: str) -> np.ndarray | None:
     """The value of that name, if the problem has one."""
+    if (part := fluid_part(name)) is not None:
+        rho, beta = (read(problem, f"bulk.{own}{part}") for own in ("rho", "beta"))
+        if rho is None or beta is None or beta.ndim > 1:
+            return None
+        return np.asarray(1 / beta if name.startswith(FLUID[0]) else (beta / rho) ** 0.5)
     leaves = _flatten(problem)[0]
     place = _place(leaves, name)
     if place is None:
@@ -43,7 +72,11 @@ def read(problem: Problem, name: str) -> np.ndarray | None:
 
 def replaced(problem: Problem, values: Mapping[str, Any]) -> Problem:
     """The problem with those of `values` that it has a place for."""
-    leaves, tree = _flatten(problem)
+    (leaves, tree), values = _flatten(problem), dict(values)
+    for part in {fluid_part(name) for name in values} - {None}:
+        density, speed = (values.get(f"{n}{part}", read(problem, f"{n}{part}")) for n in FLUID)
+        if density is not None and speed is not None:
+            values |= {f"bulk.rho{part}": 1 / (density * speed**2), f"bulk.beta{part}": 1 / density}
     for name, value in values.items():
         if (place := _place(leaves, name)) is not None:
             key, index = place
@@ -70,6 +103,10 @@ def is_off_diagonal(problems: Sequence[Problem], name: str) -> bool:
 
 def with_part(problem: Problem, name: str) -> Problem:
     """If `name` is a coefficient's value on a part that has none of its own yet, add one."""
+    if (wall := wall_of(problem, name)) is not None and name[-1].isdigit():
+        return with_branches(problem, wall)
+    if (region := fluid_part(name)) is not None:
+        return with_part(with_part(problem, f"bulk.rho{region}"), f"bulk.beta{region}")
     side, _, rest = name.partition(".")
     coefficient, _, part = rest.partition(".")
     if f"{side}.{coefficient}" not in COEFFICIENTS or not part:
@@ -84,7 +121,8 @@ def with_part(problem: Problem, name: str) -> Problem:
 
 def missing(problem: Problem, name: str) -> InputError:
     known = [key for key, leaf in _flatten(problem)[0].items() if _is_numeric(leaf)]
-    if name in COEFFICIENTS:
+    known += FLUID
+    if name in (*COEFFICIENTS, *FLUID):
         parts = [key for key in known if key.startswith(f"{name}.")]
         remedy = f"Name its parts: {shorten(parts, 200)}." if parts else "Start it from a number."
         return InputError(f"unknowns: {name} is not a single number or an array. {remedy}")

@@ -265,7 +265,7 @@ def _whole_run(steps: int, plan: Plan) -> tuple[Sample, jax.Array]:
     return samples, state.budget.failed_at
 
 
-@partial(on_engine, deciding=lambda _, plan: plan.problem.system.free, static=(0,))
+@partial(on_engine, deciding=lambda _, plan: plan.problem.system.bulk.grid.free, static=(0,))
 def _part(steps: int, plan: Plan) -> tuple[Sample, jax.Array]:
     # Gauss–Newton steps and standard errors need only a few digits of the Jacobian.
     inverter = dataclasses.replace(plan.inverter, rough_tangents=True)

@@ -11,14 +11,17 @@ from ..._jaxtools.values import namespace
 from ..._mesh.mesh import Mesh
 from ..._operators.materials import TENSORS
 from ..._problem.problem import Problem
+from ..._problem.walls import KINDS
 from ..data.measurements import Measurements
-from ..data.records import Data
+from ..data.records import Data, highest_omega
 from ..data.spectra import Spectrum
 from . import entries
 
 DELAY = "sensors.delay"
 # Of each sensor, with their neutral values. They enter linearly.
 LINEAR = {"gain": 1.0, "offset": 0.0}
+# A wall's number moves in steps of at least this share of its branch's impedance.
+_LEAST_SHARE = 0.1
 
 
 class Unknown(NamedTuple):
@@ -49,16 +52,15 @@ class Unknowns:
         self.problems, self.by_name = list(problems), dict[str, Unknown]()
         columns, size, fields = [], 0, set(fields)
         self.sensors = list(dict.fromkeys(n for each in data for n in getattr(each, "names", ())))
-        for name, pair in _with_each_sensor(bounds, data).items():
+        for name, pair in self._with_each_kind(_with_each_sensor(bounds, data)).items():
             if str(name).startswith("sensors."):
                 path, start = name, np.array(LINEAR.get(name.rpartition(".")[2], 0.0))
             else:
                 path = entries.canonical(str(name))
                 start = self._start(mesh, path, name in fields)
             self.by_name[name] = Unknown(path, start.shape, slice(size, size := size + start.size))
-            columns.append(
-                _with_bounds(path, start, pair, entries.is_off_diagonal(self.problems, path))
-            )
+            signed = entries.is_off_diagonal(self.problems, path)
+            columns.append(_with_bounds(path, start, pair, signed, self._sizes(path, start, data)))
         self.start, self.lower, self.upper, self.scale = np.hstack(columns)
         # Per kind and sensor, the entry of the vector, or -1. A last sensor stands for none.
         self.linear = np.array(
@@ -71,6 +73,14 @@ class Unknowns:
                 raise InputError(f"unknowns: {DELAY} needs finite bounds.")
             self.scale[delay] = (self.upper[delay] - self.lower[delay]) / 4
         self.y_bounds = self.coordinates(self.lower), self.coordinates(self.upper)
+
+    def of_walls(self) -> dict[str, np.ndarray]:
+        """By part, which entries of the vector are its wall's."""
+        found: dict[str, np.ndarray] = {}
+        for unknown in self.by_name.values():
+            for part in filter(None, {entries.wall_of(p, unknown.path) for p in self.problems}):
+                found.setdefault(part, np.zeros(len(self.start), bool))[unknown.span] = True
+        return found
 
     def place(self, name: str) -> int:
         return self.by_name[name].span.start if name in self.by_name else -1
@@ -114,10 +124,38 @@ class Unknowns:
         values = {self.by_name[name].path: value for name, value in self.named(vector).items()}
         return [entries.replaced(problem, values) for problem in self.problems]
 
+    def _with_each_kind(self, bounds: dict[str, Any]) -> dict[str, Any]:
+        """A whole wall becomes its three kinds of numbers."""
+        expanded: dict[str, Any] = {}
+        for name, pair in bounds.items():
+            part, names = str(name).removeprefix("walls."), [name]
+            walls = [p.walls[part] for p in self.problems if p.walls and part in p.walls]
+            if walls and part != name:
+                names = [f"{name}.{kind}" for kind in KINDS]
+                if walls[0]._checked(name).shape[1] > 1:
+                    self.problems = [entries.with_branches(p, part) for p in self.problems]
+            expanded |= {n: bounds.get(n, pair) for n in names}
+        return expanded
+
+    def _sizes(self, path: str, start: np.ndarray, data: Sequence[Data]) -> np.ndarray:
+        """Of its entries. A wall's differ widely, and a zero takes its measure from its branch."""
+        for problem in self.problems:
+            if problem.walls and (part := entries.wall_of(problem, path)) is not None:
+                factors = (max(map(highest_omega, data)) / 2) ** np.array([[1.0], [0], [-1]])
+                shares = _LEAST_SHARE * (factors * problem.walls[part]._checked(part)).max(axis=0)
+                kind, _, index = path.removeprefix(f"walls.{part}.").partition(".")
+                least = shares / factors[KINDS.index(kind)]
+                return np.maximum(start, least if start.ndim else least[int(index or 0)]).ravel()
+        return np.full(start.size, np.abs(start).mean())
+
     def _start(self, mesh: Mesh, path: str, field: bool) -> np.ndarray:
         for other in (unknown.path for unknown in self.by_name.values()):
             if f"{other}.".startswith(f"{path}.") or f"{path}.".startswith(f"{other}."):
                 raise InputError(f"unknowns: {other} and {path} overlap. Keep one.")
+            if sum(entries.fluid_part(n) is not None for n in (path, other)) == 1 and any(
+                n.startswith(("bulk.rho", "bulk.beta")) for n in (path, other)
+            ):
+                raise InputError(f"unknowns: {other} and {path} describe the same fluid. Keep one.")
         self.problems = [entries.with_part(problem, path) for problem in self.problems]
         starts = [s for problem in self.problems if (s := entries.read(problem, path)) is not None]
         if not starts:
@@ -158,7 +196,9 @@ def _with_each_sensor(bounds: Mapping[str, Any], data: Sequence[Data]) -> dict[s
     return expanded
 
 
-def _with_bounds(name: str, start: np.ndarray, pair: Any, may_be_negative: bool) -> np.ndarray:
+def _with_bounds(
+    name: str, start: np.ndarray, pair: Any, may_be_negative: bool, size: np.ndarray
+) -> np.ndarray:
     """Rows: start, lower, upper and scale."""
     try:
         lower, upper = (np.broadcast_to(real_array(name, b), start.shape).ravel() for b in pair)
@@ -170,7 +210,10 @@ def _with_bounds(name: str, start: np.ndarray, pair: Any, may_be_negative: bool)
     if not (lower < upper).all():
         raise InputError(f"The lower bound of {name} must be below the upper: {shorten(pair)}.")
     if (
-        ".".join(name.split(".")[:2]) in entries.COEFFICIENTS
+        (
+            ".".join(name.split(".")[:2]) in entries.COEFFICIENTS
+            or name.startswith(("walls.", *entries.FLUID))
+        )
         and (lower < 0).any()
         and not may_be_negative
     ):
@@ -185,8 +228,10 @@ def _with_bounds(name: str, start: np.ndarray, pair: Any, may_be_negative: bool)
                 else "Change the start in the problem, or widen the bounds."
             )
         )
-    width, size = upper - lower, np.abs(start).mean()
+    width = upper - lower
     signed, bounded = (lower < 0) & (upper > 0), np.isfinite(width)
-    guess = np.where(signed, width / 4, width / 100 if size == 0 else np.minimum(size, width) / 2)
-    scale = np.where(bounded, np.maximum(guess, 1e-9 * width), size / 2 or 1.0)
+    guess = np.where(
+        signed, width / 4, np.where(size == 0, width / 100, np.minimum(size, width) / 2)
+    )
+    scale = np.where(bounded, np.maximum(guess, 1e-9 * width), np.where(size == 0, 1.0, size / 2))
     return np.stack([start, lower, upper, scale])
