@@ -1,7 +1,7 @@
 """What walls cost.  python benchmarks/walls.py
 
-A room of 5 m by 4 m by 2.7 m, rigid and with four branches on every wall. The time of a short run is
-subtracted, so that the figures are per step.
+A room of 5 m by 4 m by 2.7 m, rigid and with four branches on every wall. The time of a short run
+is subtracted, so that the figures are per step.
 """
 
 from functools import partial

@@ -6,7 +6,9 @@ A vector holds the branches of one node after those of another; all patches are 
 same number, and the padding stays zero.
 """
 
+import operator
 from collections.abc import Callable, Mapping
+from functools import reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -114,7 +116,9 @@ class Walls(Tree):
         return nodal.repeat(self.count, axis=-1)
 
     def summed(self, y: Array) -> Any:
-        return y.reshape(*y.shape[:-1], -1, self.count).sum(axis=-1)
+        # XLA fuses a sum of slices with what makes them, and a reduction it does not.
+        by_node = y.reshape(*y.shape[:-1], -1, self.count)
+        return reduce(operator.add, (by_node[..., branch] for branch in range(self.count)))
 
     def loaded(self, bulk: jax.Array, nodal: jax.Array) -> jax.Array:
         """A bulk residual plus M_w times these values."""

@@ -84,7 +84,7 @@ def test_the_order_in_time_on_the_disk(method):
         walls={"boundary": MIXED},
         f_bulk=lambda t, x, u, _: pulse(t - 0.9) * jnp.polyval(series[::-1], x @ x),
     )
-    steps = {2: [240, 480], 4: [48, 96], 6: [48, 72]}[method.order]
+    steps = {2: [240, 480], 4: [48, 96], 6: [96, 120]}[method.order]
     space, save = (
         walled_disk(*((0.4, 5) if method.order == 2 else (0.25, 8))),
         js.Save(sensors=[[0.3, 0.4]], times=t),
