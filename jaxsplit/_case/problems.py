@@ -13,8 +13,9 @@ from .._errors import suggest, warn
 from .._operators.materials import NAMES
 from .._problem.problem import Coefficients, PointSource, Problem
 from .._problem.signals import GaussianPulse, Ricker, SampledSignal, ToneBurst
+from .._tables.axes import Request
 from .._tables.cells import read_column
-from .._tables.reader import read_table
+from .._tables.reader import read_table, seconds_in
 from . import functions
 from .document import Document, called_with
 from .expression import NAME, RESERVED, Expression, parse
@@ -168,7 +169,7 @@ class ProblemReader:
     def _signal(self, key: str, table: SignalTable) -> Any:
         def sampled(file: str) -> SampledSignal:
             unit, path = self._document.tables.time.unit, self._document.file(file)
-            samples = read_table({"signal": path}, ["signal"], unit)
+            samples = read_table({"signal": path}, ["signal"], Request(seconds=seconds_in(unit)))
             return SampledSignal(samples.axis, samples.values[:, 0])
 
         def formula(expression: str) -> functions.OfTime:

@@ -11,29 +11,34 @@ from .._accuracy.estimate import percent
 from .._accuracy.traces.frequencies import Content
 from .._accuracy.traces.observation import Observation
 from .._accuracy.traces.unresolved import survey
+from .._calibration.data.reading import extent_of, kind_of
 from .._case.case import Case
 from .._case.document import CaseError
 from .._case.stepping import chooser_of, in_case_terms, settle
 from .._case.walls import fluid_beside, walls_of
+from .._errors import InputError
 from .._limits import device_memory, format_bytes
 from .._mesh import topology
 from .._mesh.mesh import Mesh
-from .._mesh.readers import extension, is_mesh_extension
+from .._mesh.readers import is_mesh_file
 from .._methods.candidates import FALLBACKS
 from .._running.costs import Size
 from .._running.progress import status_line
 from .._space.blocks import factor_bytes
 from .._space.space import BYTES_PER_ENTRY, space_bytes
-from .._tables.channels import FREQUENCY
+from .._tables.axes import Request, axis_for, is_surely_axis
+from .._tables.channels import FREQUENCY, TIME
 from .._tables.formats import data_file, read_channels
 from .._tables.headings import split_unit
+from .._tables.reader import clipping, signals_among
+from .._tables.units import KINDS
 from .terminal import say, show_table
 
 Rows = Iterator[tuple[str, str]]
 
 
 def inspect(path: Path) -> None:
-    if _is_data(path):
+    if path.suffix.lower() != ".toml" and not is_mesh_file(path):
         _show_channels(path)
         return
     case = Case(path) if path.suffix.lower() == ".toml" else None
@@ -76,30 +81,34 @@ def _show_walls(case: Case) -> None:
         )
 
 
-def _is_data(path: Path) -> bool:
-    suffix = extension(path)
-    if suffix == ".unv" and path.is_file():  # either kind
-        with path.open("rb") as file:
-            return not any(line.strip() == b"2412" for line in file)
-    return suffix != ".toml" and not is_mesh_extension(suffix)
-
-
 def _show_channels(path: Path) -> None:
+    """With what a reader would decide, if it were told nothing."""
+    rows, doubts = dict[int, list[str]](), dict[int, str]()
     with data_file(path) as file:
-        channels = [channel for channel in read_channels(file, None) if len(channel.values)]
-    rows = []
-    for channel in channels:
-        name, unit = split_unit(channel.heading)
-        axis, extent = channel.axis, ["unknown", "unknown"]
-        if axis is not None and len(axis.values) > 1:
-            x, timed = axis.values * (axis.size or 1), axis.domain != FREQUENCY
-            along, per = ("", "") if axis.size is None else (" s", " Hz") if timed else (" Hz", "")
-            step = (x[-1] - x[0]) / (len(x) - 1)
-            rate = f"{1 / step:.7g}{per}" if timed else f"every {step:.7g}{along}"
-            uneven = " (uneven)" * bool(np.ptp(np.diff(x)) > 0.05 * step)
-            extent = [rate + uneven, f"{x[0]:.7g} to {x[-1]:.7g}{along}"]
-        rows.append([name, unit or channel.unit or "-", str(len(channel.values)), *extent])
-    show_table("Channels", rows, ("name", "unit", "samples", "rate", "span"))
+        channels = [each for each in read_channels(file, Request()) if len(each.values)]
+    for request in (Request(domain=TIME), Request(domain=FREQUENCY)):
+        for channel in signals_among(channels, request):
+            name, unit = split_unit(channel.heading)
+            kind = kind_of(channel._replace(unit=unit or channel.unit))
+            row = [name, unit or channel.unit or "-", "-" if kind is None else KINDS[kind]]
+            try:
+                axis = axis_for(channel, channels, request)
+            except InputError as doubt:
+                if request.domain == TIME and not is_surely_axis(
+                    channel, Request(domain=FREQUENCY)
+                ):
+                    doubts[id(channel)] = str(doubt)
+                    rows[id(channel)] = [*row, "unknown", f"{len(channel.values)} rows"]
+                continue
+            if id(channel) not in rows or doubts.pop(id(channel), None):
+                values, named = axis.values[~np.isnan(axis.values)], bool(axis.unit)
+                units = {TIME: " (s and Hz)", FREQUENCY: " (Hz)"}[request.domain] * named
+                source = f"{request.domain}, from {axis.source}" + f", in {axis.unit}" * named
+                rows[id(channel)] = [*row, source, extent_of(values, request.domain) + units]
+    show_table("Channels", rows.values(), ("name", "unit", "kind", "axis", "span"))
+    notes = [f"{c.heading} is {c.note}." for c in channels if c.note and id(c) in rows]
+    for note in [*notes, *filter(None, map(clipping, channels)), *list(doubts.values())[:1]]:
+        say(note[:1].upper() + note[1:])
 
 
 def _mesh_rows(mesh: Mesh) -> Rows:

@@ -9,7 +9,7 @@ from .cells import Row, rows
 
 _PHRASE = re.compile(r"\S+(?: \S+)*")
 _WORD_AND_UNIT = re.compile(r"\S+(?: [(\[][^()\[\]]*[)\]])?")
-_MARK = re.compile(r"^\s*[#%!]+")
+_MARK = re.compile(r"^\s*[#%!*]+")
 
 
 def aligned_rows(lines: list[str]) -> Iterator[Row]:

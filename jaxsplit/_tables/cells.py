@@ -12,6 +12,7 @@ import numpy as np
 
 from .._errors import InputError, shorten
 from .._text import decode_unicode, split_lines
+from .dates import is_date
 
 _CODE_PAGES = (
     "cp1252",
@@ -26,7 +27,7 @@ _CODE_PAGES = (
 )
 _DELIMITERS = ("\t", ";", "|", ",", " ")
 # A spreadsheet's #N/A or #DIV/0! starts no comment.
-_COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])|//|%|!)+\s*")
+_COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])|//|%|!|\*)+\s*")
 _GAPS = {"", "-", "--", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "novalue"}
 _NUMBER = re.compile(r"[+\-−]?([0-9]+([.,][0-9]*)?|[.,][0-9]+)([eEdD][+\-−]?[0-9]+)?")
 _GROUPED = re.compile(r"[+\-−]?[1-9][0-9]{0,2}[.,][0-9]{3}")
@@ -41,9 +42,9 @@ class Row(NamedTuple):
 
     @property
     def is_data(self) -> bool:
-        """Whether it holds numbers and gaps alone."""
+        """Whether it holds numbers, dates and gaps alone."""
         filled = [cell for cell in self.cells if not is_gap(cell)]
-        return not self.comment and bool(filled) and all(map(is_number, filled))
+        return not self.comment and bool(filled) and all(is_number(c) or is_date(c) for c in filled)
 
 
 def is_number(cell: str) -> bool:
@@ -97,7 +98,8 @@ def find_delimiter(lines: list[str]) -> str:
 
     def present(delimiter: str) -> bool:
         return any(
-            delimiter in line and is_number(line.partition(delimiter)[0].strip()) for line in head
+            delimiter in line and any(is_number(c.strip()) for c in line.split(delimiter, 3)[:3])
+            for line in head
         )
 
     # With semicolons, a row such as "0,5;;" is no vote for the comma.
@@ -118,7 +120,7 @@ class NumberReader:
                 return math.nan
             raise InputError(
                 f"line {line} holds {shorten(cell)}, which is not a plain number. Leave out "
-                "units, dates and thousands separators, or empty the cell to make it a gap."
+                "units and thousands separators, or empty the cell to make it a gap."
             )
         mark = "." if "." in cell else "," if "," in cell else ""
         if mark not in self._certain:

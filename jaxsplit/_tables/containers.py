@@ -1,4 +1,4 @@
-"""Files that the field's libraries read: Universal File Format 58, TDMS and Excel."""
+"""Files that the field's libraries read: TDMS and Excel."""
 
 import logging
 import warnings
@@ -7,77 +7,60 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from .. import _limits
 from .._errors import InputError
-from .._files import optional, require_size, require_small_archive, universal_sets
+from .._files import optional, require_size, require_small_archive
+from .axes import Request
 from .cells import Row
-from .channels import FREQUENCY, TIME, Axis, Channel, even_axis
-from .headings import HERTZ, SECONDS, Names, axis_of, folded, is_time
+from .channels import FREQUENCY, TIME, Channel, even_axis
+from .headings import HERTZ, folded
 from .sheet import channels_of, sheet_of
-
-# By the numbers of the Universal File Format.
-_SI_UNITS, _DIRECTIONS = {8: "m", 11: "m/s", 12: "m/s^2"}, {1: "X", 2: "Y", 3: "Z"}
-_DOMAINS, _ABSCISSAS = {1: TIME, 4: FREQUENCY, 12: FREQUENCY}, {17: TIME, 18: FREQUENCY}
-
-
-def read_universal(path: Path) -> list[Channel]:
-    sets, channels = universal_sets(path, 58, 164), []
-    in_metres = all(each["length"] == 1 for each in sets if each["type"] == 164)
-    for each in (each for each in sets if each["type"] == 58):
-        count, function = each["num_pts"], each["func_type"]
-        if len(each["data"]) < count:
-            raise ValueError(f"a function has {len(each['data'])} of its {count} values")
-        domain = _DOMAINS.get(function, "other") if function else ""
-        domain = domain or _ABSCISSAS.get(each["abscissa_spec_data_type"], "")
-        unit, per, along = (
-            _label(each[f"{axis}_axis_units_lab"]) for axis in ("ordinate", "orddenom", "abscissa")
-        )
-        kind = _SI_UNITS.get(each["ordinate_spec_data_type"], "")
-        unit = unit or (kind if in_metres else "the file's own unit")
-        size = (SECONDS | HERTZ).get(folded(along), 1.0)
-        node, direction = str(each["rsp_node"]), each["rsp_dir"]
-        place = f"{node}{'-' if direction < 0 else '+'}{_DIRECTIONS.get(abs(direction), '')}"
-        channels.append(
-            Channel(
-                _label(each["id1"]) or place,
-                f"{unit}/{per}" if unit and per else unit,
-                each["data"][:count],
-                Axis(each["x"][:count], size, domain),
-                (place, _label(each["rsp_ent_name"]), node),
-            )
-        )
-    return channels
-
-
-def _label(text: str) -> str:
-    return "" if text.strip().upper() == "NONE" else text.strip()
 
 
 def read_tdms(path: Path) -> list[Channel]:
-    nptdms, channels = optional("nptdms", "A TDMS file"), list[Channel]()
+    nptdms = optional("nptdms", "A TDMS file")
     with _strictly(nptdms), nptdms.TdmsFile.open(path) as file:
         if file.file_status.incomplete_final_segment:
             raise ValueError("its last segment does not end")
         lengths = (len(channel) for group in file.groups() for channel in group.channels())
         require_size(sum(lengths), path.stat().st_size)
-        for group in file.groups():
-            arrays = [(c, c[:]) for c in group.channels() if len(c)]
-            arrays = [(c, x.astype(float)) for c, x in arrays if x.dtype.kind in "fiu"]
-            time = next(((c, x) for c, x in arrays if is_time(c.name)), None)
-            for channel, values in arrays:
-                known, axis = channel.properties, None
-                if time is not None and channel is time[0]:
-                    continue
-                if time is not None and len(time[1]) == len(values):
-                    axis = axis_of(time[0].name, _tdms_unit(time[0]), time[1])
-                elif "wf_increment" in known:
-                    start = known.get("wf_start_offset", 0.0)
-                    domain = FREQUENCY if known.get("wf_xunit_string") == "Hz" else TIME
-                    axis = even_axis(start, known["wf_increment"], len(values), domain)
-                    axis = axis._replace(size=SECONDS.get(known.get("wf_xunit_string"), 1.0))
-                aliases = f"{group.name}/{channel.name}", channel.name.rpartition("/")[2]
-                channels.append(Channel(channel.name, _tdms_unit(channel), values, axis, aliases))
-    return channels
+        found = (_of_tdms(group, each) for group in file.groups() for each in group.channels())
+        return [channel for channel in found if channel is not None]
+
+
+def _of_tdms(group: Any, stored: Any) -> Channel | None:
+    known = {key.lower(): x for each in (group, stored) for key, x in each.properties.items()}
+    if not len(stored) or (values := stored[:]).dtype.kind not in "fiucM":
+        return None
+    axis = origin = None
+    if values.dtype.kind == "M":
+        values, origin = (values - values[0]) / np.timedelta64(1, "s"), _nanoseconds(values[0])
+    if "wf_increment" in known:
+        step, unit = known["wf_increment"], str(known.get("wf_xunit_string", ""))
+        domain = FREQUENCY if folded(unit) in HERTZ else TIME
+        axis = even_axis(
+            known.get("wf_start_offset", 0), step, len(values), "wf_increment", unit or "s", domain
+        )
+        start = _nanoseconds(known.get("wf_start_time")) if domain == TIME else 0
+        # LabVIEW writes a step of 1 and the year 1904 where it was told nothing.
+        axis = axis._replace(origin=start if start > 0 else None, default=step == 1)
+    return Channel(
+        stored.name,
+        str(known.get("unit_string", known.get("ni_unitdescription", ""))),
+        values.astype(complex if values.dtype.kind == "c" else float),
+        axis,
+        (f"{group.name}/{stored.name}", stored.name.rpartition("/")[2]),
+        table=group.name,
+        origin=origin,
+    )
+
+
+def _nanoseconds(stamp: Any) -> int:
+    return (
+        int(stamp.astype("datetime64[ns]").astype(int)) if isinstance(stamp, np.datetime64) else 0
+    )
 
 
 @contextmanager
@@ -94,12 +77,6 @@ def _strictly(nptdms: Any) -> Iterator[None]:
         yield
     finally:
         nptdms.log.log_manager.console_handler.removeFilter(refuse)
-
-
-def _tdms_unit(channel: Any) -> str:
-    return str(
-        channel.properties.get("unit_string", channel.properties.get("NI_UnitDescription", ""))
-    )
 
 
 def excel_sheets(path: Path) -> Iterator[list[Row]]:
@@ -121,16 +98,18 @@ def excel_sheets(path: Path) -> Iterator[list[Row]]:
             yield [row._replace(cells=row.cells[margin:]) for row in table]
 
 
-def read_excel(path: Path, names: Names | None) -> list[Channel]:
-    """Of every sheet that has a table with some of the `names`."""
+def read_excel(path: Path, request: Request, by_number: bool) -> list[Channel]:
+    """Of every sheet that has a table with some of the request's names."""
     channels, refusals = list[Channel](), []
-    for table in list(excel_sheets(path)):
+    for number, table in enumerate(list(excel_sheets(path))):
         try:
-            sheet = sheet_of(table.__iter__, names)
+            sheet = sheet_of(table.__iter__, request.names, by_number)
         except InputError as refusal:
             refusals.append(refusal)
         else:
-            channels += channels_of(sheet, names, "\t")[0]
+            channels += [
+                c._replace(table=f"{number}") for c in channels_of(sheet, request, "\t")[0]
+            ]
     if refusals and not channels:
         raise refusals[0]
     return channels

@@ -6,10 +6,7 @@ import unicodedata
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
-import numpy as np
-
-from .._errors import InputError, shorten, suggest
-from .channels import FREQUENCY, TIME, Axis
+from .channels import FREQUENCY, TIME
 
 _PREFIXES = {"": 1.0, "milli": 1e-3, "micro": 1e-6, "nano": 1e-9, "pico": 1e-12}
 SECONDS = {
@@ -35,12 +32,25 @@ SECONDS = {
     "millis": 1e-3,
     "micros": 1e-6,
 }
-HERTZ = {"hz": 1.0, "1/s": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9, "rad/s": 0.5 / math.pi}
+HERTZ = {
+    "hz": 1.0,
+    "millihertz": 1e-3,
+    "1/s": 1.0,
+    "khz": 1e3,
+    "mhz": 1e6,
+    "ghz": 1e9,
+    "rad/s": 0.5 / math.pi,
+}
 NO_UNIT = ("", "-", "1", "a.u.")
-_TIME_WORDS = {"t", "time", "timestamp", "zeit", "temps", "tiempo", "tempo"}
-_FREQUENCY_WORDS = {"f", "freq", "frequency", "frequencies", "frequenz", "eigenfrequency"}
-_PLAIN_WORDS = {*_TIME_WORDS, "elapsed", "relative", "rel", "in", "x", "axis", "since", "start"}
-_COUNTER_WORDS = {"index", "idx", "i", "n", "no", "nr", "sample", "samples", "step", "row", "count"}
+AXIS_WORDS = {
+    TIME: {"t", "time", "timestamp", "elapsed", "zeit", "temps", "tiempo", "tempo"},
+    FREQUENCY: {"f", "freq", "frequency", "frequencies", "frequenz", "eigenfrequency"},
+}
+# After a slash, as SI writes it; or after an underscore or a space, if it can be no word.
+_UNIT = r"[cmuµμn]m(?:/s(?:\^?2|²)?)?|m/s(?:\^?2|²)?|[mk]?Pa|mV"
+_BEHIND = re.compile(
+    rf"(.*?[^/])(?: in |[_ ])({_UNIT})|([^(\[]+?)\s*/\s*({_UNIT}|[mgV]|[muµμn]?s|[kM]?Hz)"
+)
 _BRACKETED = re.compile(r"(.*?)[(\[]((?:[^()\[\]]|\([^()]*\))*+)[)\]]", re.DOTALL)
 # COMSOL puts the unit before the place, and Rigol joins it to the channel.
 _INNER_UNITS = re.compile(r"(.*?) \(([^()]*)\)(, .*)"), re.compile(r"(CH[0-9])(V)()")
@@ -69,6 +79,8 @@ def split_unit(heading: str) -> tuple[str, str]:
     for pattern in _INNER_UNITS:
         if match := pattern.fullmatch(heading):
             return match[1] + match[3], match[2]
+    if match := _BEHIND.fullmatch(heading):
+        return (match[3], match[4]) if match[3] else (match[1], match[2])
     match = _BRACKETED.fullmatch(heading)
     return (heading, "") if match is None else (match[1].strip(), match[2].strip())
 
@@ -107,58 +119,12 @@ class Names:
         yield split
 
 
-def is_frequency(heading: str) -> bool:
-    return bool(_FREQUENCY_WORDS.intersection(_words(split_unit(heading)[0])))
-
-
-def is_counter(heading: str) -> bool:
-    words = _words(heading)
-    return bool(_COUNTER_WORDS.intersection(words)) and not SECONDS.keys() & set(words)
-
-
-def axis_of(heading: str, unit_below: str, values: np.ndarray) -> Axis | None:
-    """`None` for a column that only counts the rows."""
-    unit = folded(split_unit(heading)[1] or unit_below.strip("()[] "))
-    if unit in HERTZ or (is_frequency(heading) and not is_time(heading)):
-        unit = unit or next((word for word in _words(heading) if word in HERTZ), "")
-        if unit not in (*HERTZ, *NO_UNIT):
-            raise InputError(
-                f"the unit {shorten(unit)} of the column {shorten(heading)} is not known. "
-                f"{suggest(unit, ['Hz', 'kHz', 'MHz', 'rad/s'])}"
-            )
-        return Axis(values, 1e-3 if "mHz" in heading + unit_below else HERTZ.get(unit), FREQUENCY)
-    counts = len(values) > 2 and values[0] in (0, 1) and (np.diff(values) == 1).all()
-    if unit in ("sequence", *_COUNTER_WORDS):
-        return None
-    size = _seconds_per_unit(heading, unit_below)
-    if size is None and (is_counter(heading) or (counts and not is_time(heading))):
-        return None
-    return Axis(values, size, TIME if size or is_time(heading) else "")
-
-
-def is_time(heading: str) -> bool:
-    return bool(_TIME_WORDS.intersection(_words(split_unit(heading)[0])))
-
-
-def _seconds_per_unit(heading: str, unit_below: str) -> float | None:
-    """From a time column's heading and its cell in a row of units; `None` if they name no unit."""
-    name, bracketed = split_unit(heading)
-    words = _words(name)
-    units = [folded(unit.strip("()[] ")) for unit in (bracketed, unit_below)]
-    units = [unit for unit in units if unit not in NO_UNIT] + [w for w in words if w in SECONDS]
-    if is_time(heading) and not units and not is_counter(heading):
-        units = [word for word in words if word not in _PLAIN_WORDS]
-    for unit in units:
-        if unit not in SECONDS:
-            raise InputError(
-                f"the unit {shorten(unit)} of the time column {shorten(heading)} is not known. "
-                f"{suggest(unit, ['s', 'ms', 'us', 'ns', 'ps', 'min', 'h'])}"
-            )
-    if len({SECONDS[unit] for unit in units}) > 1:
-        raise InputError(f"the time column {shorten(heading)} has two units: {units}. Keep one.")
-    return SECONDS[units[0]] if units else None
-
-
-def _words(text: str) -> list[str]:
+def words_of(text: str) -> list[str]:
     spaced = re.sub(r"(?i:(time))(?=[^\W\d_])(?!(?i:stamp|s\b))", r"\1 ", text[:500])
+    spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", spaced)
     return ["time" if w == "times" else w for w in re.findall(r"[^\W\d_]+", folded(spaced))]
+
+
+def speaks_of(heading: str, domain: str) -> bool:
+    """Whether a word of it is one for the time, or for the frequency."""
+    return bool(AXIS_WORDS[domain].intersection(words_of(split_unit(heading)[0])))

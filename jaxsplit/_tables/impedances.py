@@ -3,20 +3,23 @@
 import numpy as np
 
 from .._errors import InputError, shorten
+from .axes import Request
 from .channels import FREQUENCY
-from .headings import Meaning, folded
-from .reader import File, Table, read_table
+from .headings import folded
+from .reader import Column, File, Table, read_table, seconds_in
 
 
 def read_impedances(path: File, time_unit: str) -> tuple[np.ndarray, np.ndarray]:
-    table = read_table({"impedance": path}, ["impedance"], time_unit, FREQUENCY)
+    table = read_table(
+        {"impedance": path}, ["impedance"], Request(None, FREQUENCY, seconds_in(time_unit))
+    )
     values = complex_columns(table)[1][:, 0]
     if not np.iscomplexobj(values):
         raise InputError(f"'{path}' has no phase. Give the impedance's real and imaginary part.")
     return table.axis[~np.isnan(values)], values[~np.isnan(values)]
 
 
-def complex_columns(table: Table) -> tuple[list[Meaning], np.ndarray]:
+def complex_columns(table: Table) -> tuple[list[Column], np.ndarray]:
     """One column for each sensor, from its real and imaginary parts, or its size and phase."""
     by_name: dict[str, dict[str, tuple[str, np.ndarray]]] = {}
     for column, values in zip(table.columns, table.values.T, strict=True):
@@ -36,7 +39,7 @@ def complex_columns(table: Table) -> tuple[list[Meaning], np.ndarray]:
                 f"{shorten(name)} has only the column(s) {list(parts)}. Give its real and imag, "
                 "or its magnitude with or without a phase."
             )
-        columns.append(Meaning(name, unit))
+        columns.append(next(c for c in table.columns if c.name == name and c.unit == unit))
         responses.append(response)
     if len({np.iscomplexobj(response) for response in responses}) > 1:
         raise InputError("Only some sensors have a phase. Read those as a spectrum of their own.")

@@ -9,7 +9,6 @@ from .. import _limits
 from .._errors import InputError, shorten, warn
 from .cells import NumberReader, Row, is_number, rows
 from .channels import FREQUENCY, TIME, Axis, Channel, even_axis
-from .headings import axis_of
 
 _SETTINGS = "X_Value", "X_Columns", "X_Dimension", "X0", "Delta_X", "Y_Unit_Label"
 
@@ -35,7 +34,7 @@ def read_tektronix(lines: list[str]) -> list[Channel]:
                 f"{shorten(settings.get('Record Length'))}. Copy the file again."
             )
         t, values = np.transpose(pairs)
-        axis = axis_of("time", settings.get("Horizontal Units", "s"), t)
+        axis = Axis(t, settings.get("Horizontal Units", "s"), "", "its own times")
         name, unit = settings.get("Source"), settings.get("Vertical Units", "V")
         channels.append(
             Channel(name or str(len(channels) + 1), unit, values, axis, numbered=not name)
@@ -87,9 +86,10 @@ def _segment(settings: dict[str, list[str]], body: list[Row]) -> Iterator[Channe
             t, values = column(left if several else 0), column(index)
             if settings["X_Columns"][1:2] == ["No"] or np.isnan(t).all():
                 step = _labview_step(own["Delta_X"], read)
-                t = even_axis(read(own["X0"] or "0", 1), step, len(values)).values
+                t = even_axis(read(own["X0"] or "0", 1), step, len(values), "").values
             kept = ~np.isnan(t)
-            yield Channel(heading, own["Y_Unit_Label"], values[kept], Axis(t[kept], 1.0, domain))
+            axis = Axis(t[kept], "s" if domain == TIME else "Hz", domain, "X_Value")
+            yield Channel(heading, own["Y_Unit_Label"], values[kept], axis)
     read.require_one_meaning("\t")
 
 

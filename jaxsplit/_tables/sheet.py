@@ -1,22 +1,25 @@
 """Rows of cells, with a header above the numbers, as channels."""
 
-import bisect
 import re
 from array import array
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from itertools import chain, pairwise
+from functools import partial
+from itertools import chain, groupby, islice, tee
 from typing import NamedTuple
 
 import numpy as np
 
 from .. import _limits
 from .._errors import InputError, shorten, suggest, warn
+from .axes import Request
 from .cells import NumberReader, Row, is_gap, is_number
-from .channels import FREQUENCY, Axis, Channel, even_axis
-from .headings import HERTZ, SECONDS, Names, axis_of, folded, is_frequency, is_time
+from .channels import TIME, Channel, even_axis
+from .dates import is_date, is_stamp, seconds_of
+from .headings import HERTZ, SECONDS, Names, folded, speaks_of
 from .units import motion_of
 
+_PREAMBLE_ROWS = 2000
 _CLOCK = re.compile(r"t0=([^,s]+)s?,tInc=([^,s]+)s?")
 
 
@@ -27,21 +30,27 @@ class Sheet(NamedTuple):
     clock: tuple[float, float] | None = None  # the first time and the step, in place of a column
 
 
-def sheet_of(all_rows: Callable[[], Iterator[Row]], names: Names | None) -> Sheet:
-    """Without `names`, any header will do, or none."""
-    if (sheet := _find_header(all_rows(), names)) is not None:
+def sheet_of(
+    all_rows: Callable[[], Iterator[Row]], names: Names | None, by_number: bool = False
+) -> Sheet:
+    """Without `names`, any header will do, or none. Columns without one are numbered from 0."""
+    by_number = by_number and all(name.isdecimal() for name in (names.known if names else ()))
+    if names is None or by_number:
+        all_rows = partial(_from_the_longest_table, all_rows)
+    if (sheet := _find_header(all_rows(), None if by_number else names)) is not None:
         return _with_clock(sheet)
-    if names is None:
+    if names is None or by_number:
         if (first := next(all_rows(), None)) is None:
             raise InputError("it holds no numbers.")
-        headings = ["time"] * (len(first.cells) > 1)
-        headings += [str(i + 1) for i in range(len(first.cells) - len(headings))]
-        return Sheet(Row(0, headings, False), [], all_rows())
+        start = len(first.cells) == 1
+        return Sheet(
+            Row(0, [str(i + start) for i in range(len(first.cells))], False), [], all_rows()
+        )
     with suppress(InputError):
         sheet = _find_header(all_rows(), None)
     if sheet is None or len(sheet.header.cells) < 2:
         raise InputError(
-            "no line names the columns. Add a header: 'time', then each name. "
+            "no line names the columns. Add a header, or give each sensor's number by channels. "
             f"Known: {shorten(list(names.known), 200)}."
         )
     heading = sheet.header.cells[1]
@@ -49,6 +58,24 @@ def sheet_of(all_rows: Callable[[], Iterator[Row]], names: Names | None) -> Shee
         f"the column {shorten(heading)} in line {sheet.header.line} has no sensor of that name, "
         f"nor has any other. Name the sensors like their columns. {suggest(heading, names.known)}"
     )
+
+
+def _from_the_longest_table(all_rows: Callable[[], Iterator[Row]]) -> Iterator[Row]:
+    """Settings and lists of events above it may hold numbers too."""
+    head = list(islice(all_rows(), _PREAMBLE_ROWS))
+    runs = [
+        (numeric, len(list(run))) for numeric, run in groupby(_has_numbers(row) for row in head)
+    ]
+    longest = max(range(len(runs)), key=lambda i: runs[i][0] * runs[i][1], default=0)
+    # A table of the same width before it is another record, which must not be lost in silence.
+    skipped = sum(length for _, length in runs[: max(0, longest - 1)])
+    width = len(head[sum(length for _, length in runs[:longest])].cells) if head else 0
+    alike = any(row.is_data and len(row.cells) == width for row in head[:skipped])
+    return islice(all_rows(), 0 if alike else skipped, None)
+
+
+def _has_numbers(row: Row) -> bool:
+    return not row.comment and (row.is_data or is_number(row.cells[0]))
 
 
 def _find_header(all_rows: Iterator[Row], names: Names | None) -> Sheet | None:
@@ -83,75 +110,57 @@ def _find_header(all_rows: Iterator[Row], names: Names | None) -> Sheet | None:
 
 def _starts_data(row: Row, header: Row) -> bool:
     """Beside the numbers, a row may have a date or a remark."""
-    time = next((i for i, cell in enumerate(header.cells) if is_time(cell)), 0)
-    return row.is_data or any(map(is_number, row.cells[:1] + row.cells[time : time + 1]))
+    time = next((i for i, cell in enumerate(header.cells) if speaks_of(cell, TIME)), 0)
+    return row.is_data or any(
+        is_number(c) or is_date(c) for c in row.cells[:1] + row.cells[time : time + 1]
+    )
 
 
 def _is_units(row: Row) -> bool:
     cells = [folded(cell.strip("()[] ")) for cell in row.cells]
-    return cells[0] in (*SECONDS, *HERTZ, "sequence", "volt", "v") or bool(motion_of(cells[0]))
+    first = next((cell for cell in cells if cell not in ("", "-", "#")), "")
+    return first in (*SECONDS, *HERTZ, "sequence", "volt", "v", "%") or bool(motion_of(first))
 
 
-def channels_of(sheet: Sheet, names: Names | None, delimiter: str) -> tuple[list[Channel], int]:
-    """Also the last line of numbers. Only the channels that have one of the `names` get values."""
-    clock = sheet.clock
-    cells, below = sheet.header.cells, dict(enumerate(sheet.units))
-    named = [names is not None and names.find(cell) is not None for cell in cells]
-    counters = [i for i, cell in enumerate(cells) if not named[i] and folded(cell) == "x"]
-    owners = counters[:1] if clock else _axis_columns(cells, named)
-    others = [i for i, cell in enumerate(cells) if i not in owners and (i or cell)]
-    first = next(sheet.body)
-    texts = {i for i, cell in enumerate(first.cells) if not (is_number(cell) or is_gap(cell))}
-    wanted = [i for i in others if named[i] or (names is None and i not in texts)]
-    lines, table = numbers_of(chain([first], sheet.body), len(cells), owners + wanted, delimiter)
-    columns = dict(zip(owners + wanted, table.T, strict=True))
-    channels = []
-    for index in others:
-        values, axis = columns.get(index, np.empty(0)), None
-        if clock:
-            axis = even_axis(*clock, len(values))
-            # Rows may have been cut out, which the counter shows.
-            if owners and index in columns and not ((counts := columns[owners[0]]) % 1 > 0).any():
-                _timed_rows(counts, values, lines, False)
-                axis = axis._replace(values=clock[0] + clock[1] * counts)
-                _require_rising(axis, lines)
-        elif owners and index in columns:
-            owner = owners[max(0, bisect.bisect(owners, index) - 1)]
-            kept = _timed_rows(columns[owner], values, lines, len(owners) > 1)
-            values = values[kept]
-            try:
-                axis = axis_of(cells[owner], below.get(owner, ""), columns[owner][kept])
-            except InputError as error:
-                raise InputError(f"line {sheet.header.line}: {error}") from None
-            _require_rising(axis, lines[kept])
-        unit = re.sub(r"^[(\[]\s*(.*?)\s*[)\]]$", r"\1", below.get(index, "")[:100])
-        channels.append(Channel(cells[index], unit, values, axis, numbered=not sheet.header.line))
-    return channels, lines[-1]
-
-
-def _axis_columns(cells: list[str], named: list[bool]) -> list[int]:
-    """The times or frequencies. A further such column serves the channels after it."""
-    for is_axis in (is_time, is_frequency):
-        if found := [i for i, cell in enumerate(cells) if not named[i] and is_axis(cell)]:
-            further = [b for a, b in pairwise(found) if a + 1 < b < len(cells) - 1]
-            return [found[0], *further]
-    return [0] if len(cells) > 1 and (not named[0] or is_time(cells[0])) else []
-
-
-def _timed_rows(t: np.ndarray, values: np.ndarray, lines: np.ndarray, ragged: bool) -> np.ndarray:
-    if (lacking := np.isnan(t) & ~(np.isnan(values) & ragged)).any():
-        line = lines[lacking.argmax()]
-        raise InputError(f"line {line} has no time. Fill it in, or remove the line.")
-    return ~np.isnan(t)
-
-
-def _require_rising(axis: Axis | None, lines: np.ndarray) -> None:
-    if axis is not None and not (rising := np.diff(axis.values) > 0).all():
-        row, what = int(rising.argmin()) + 1, "frequencies" if axis.domain == FREQUENCY else "times"
-        raise InputError(
-            f"the {what} must increase, but line {lines[row]} has {axis.values[row]:.12g} after "
-            f"{axis.values[row - 1]:.12g}. Save more digits, or one record per file."
+def channels_of(sheet: Sheet, request: Request, delimiter: str) -> tuple[list[Channel], int]:
+    """Also the last line of numbers. Only the channels that the request needs get values."""
+    cells, first = sheet.header.cells, next(sheet.body)
+    units = [re.sub(r"^[(\[]\s*(.*?)\s*[)\]]$", r"\1", unit[:100]) for unit in sheet.units]
+    channels, wanted, dated = [], [], list[int]()
+    for index, heading in enumerate(cells):
+        cell, unit = ("".join(row[index : index + 1]) for row in (first.cells, units))
+        channel = Channel(
+            heading, unit, np.empty(0), aliases=(f"{index}",) * (request.axis is not None)
         )
+        channel = channel._replace(
+            numbered=not sheet.header.line, leading=not index and len(cells) > 1
+        )
+        channels.append(channel._replace(origin=0) if is_stamp(cell) else channel)
+        if is_stamp(cell):
+            dated += [index] * request.needs(channels[-1])
+        elif request.is_sensor(channel) or (
+            (is_number(cell) or is_gap(cell)) and (request.names is None or request.needs(channel))
+        ):
+            wanted.append(index)
+    counter = [i for i, c in enumerate(channels) if sheet.clock and folded(c.heading) == "x"][:1]
+    wanted = sorted({*wanted, *counter})
+    body, stamps = tee(chain([first], sheet.body)) if dated else (chain([first], sheet.body), ())
+    lines, table = numbers_of(body, len(cells), wanted, delimiter)
+    for index, values in zip(wanted, table.T, strict=True):
+        channels[index] = channels[index]._replace(values=values, lines=lines)
+    numbered = {row.line: [*row.cells, *[""] * len(cells)] for row in stamps}
+    for index in dated:
+        values, origin = seconds_of([numbered[line][index] for line in lines], lines.tolist())
+        channels[index] = channels[index]._replace(values=values, lines=lines, origin=origin)
+    if sheet.clock:
+        axis = even_axis(*sheet.clock, len(lines), "its start and increment")
+        # Rows may have been cut out, which the counter shows.
+        if counter and not ((counts := channels[counter[0]].values) % 1 > 0).any():
+            axis = axis._replace(values=sheet.clock[0] + sheet.clock[1] * counts)
+        channels = [
+            c._replace(axis=axis, leading=False) for i, c in enumerate(channels) if i not in counter
+        ]
+    return channels, lines[-1]
 
 
 def numbers_of(

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from .._errors import InputError, shorten
 from .._text import split_lines
 from .aligned import aligned_rows
+from .axes import Request
 from .cells import Row, decode, find_delimiter, rows
 from .channels import Channel
 from .headings import Names
@@ -26,8 +27,8 @@ def rows_of(lines: list[str], delimiter: str) -> Iterator[Row]:
     return aligned_rows(lines) if delimiter == " " else rows(lines, delimiter)
 
 
-def read_text(data: bytes, names: Names | None) -> list[Channel]:
-    lines = lines_of(data, names)
+def read_text(data: bytes, request: Request, by_number: bool = False) -> list[Channel]:
+    lines = lines_of(data, request.names)
     if is_labview(lines):
         return read_labview(lines)
     if is_tektronix(lines):
@@ -40,8 +41,8 @@ def read_text(data: bytes, names: Names | None) -> list[Channel]:
             "that the sensors measure."
         )
     delimiter = find_delimiter(lines)
-    sheet = sheet_of(lambda: rows_of(lines, delimiter), names)
-    channels, last_line = channels_of(sheet, names, delimiter)
+    sheet = sheet_of(lambda: rows_of(lines, delimiter), request.names, by_number)
+    channels, last_line = channels_of(sheet, request, delimiter)
     cells = lines[-1].count(delimiter) + 1 if delimiter != " " else len(lines[-1].split())
     if last_line == len(lines) and cells < len(sheet.header.cells):
         raise InputError(

@@ -17,23 +17,28 @@ _LENGTHS = {
     "ft": 0.3048,
 }
 _GRAVITY = dict.fromkeys(("g", "gn", "g's"), 9.80665) | {"mg": 9.80665e-3}
+_PRESSURES = {"pa": 1.0, "pascal": 1.0, "mpa": 1e-3, "hpa": 100.0, "kpa": 1e3}
+FORCES = {"n": 1.0, "kn": 1e3, "lb": 4.4482216152605, "lbf": 4.4482216152605, "kgf": 9.80665}
 _PER_TIME = {"": 0, "/s": 1, "s-1": 1, "/s2": 2, "/s/s": 2, "s-2": 2, "/ss": 2}
 
 
 class Motion(NamedTuple):
     kind: int  # the order of the derivative
-    size: float | None  # in metres and seconds; for a response, per newton
+    size: float  # in SI units; for a response, per newton
 
 
 def motion_of(unit: str) -> Motion | None:
     """`None` for a unit that tells nothing of the motion, such as V."""
     text = re.sub(r"[\s()^*·.]", "", folded(unit[:100]).replace("−", "-").replace("sec", "s"))
-    text, force = re.fullmatch(r"(.*?)(/n|/kn|/lbf?)?", text).groups("/n")  # type: ignore[union-attr]
+    text = re.sub(r"^1/(k?n|lbf?|kgf)(.+)", r"\2/\1", text)
+    text, force = re.fullmatch(r"(.*?)(?:/(k?n|lbf?|kgf))?", text).groups("n")  # type: ignore[union-attr]
     found = Motion(2, _GRAVITY[text]) if text in _GRAVITY else None
+    if text in _PRESSURES:
+        found = Motion(0, 1e6 if "MPa" in unit else _PRESSURES[text])
     for ending, kind in _PER_TIME.items():
         if text.endswith(ending) and (length := text.removesuffix(ending)) in _LENGTHS:
             found = Motion(kind, _LENGTHS[length])
-    return found if found is None or force == "/n" else found._replace(size=None)
+    return found and found._replace(size=found.size / FORCES[force])
 
 
 def magnitude_of(unit: str) -> float | str:

@@ -6,6 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxsplit as js
+from jaxsplit._tables.axes import Request
 from jaxsplit._tables.headings import Names
 from jaxsplit._tables.text import read_text
 
@@ -112,5 +113,5 @@ def test_any_numbers_survive_any_dialect(values, marks, encoding, newline):
             ["" if np.isnan(x) else repr(x).replace(".", marks[1]) for x in (number + 0.5, *row)]
         )
     text = "".join(marks[0].join(row) + newline for row in rows)
-    channels = read_text(text.encode(encoding), Names(SENSORS))
+    channels = read_text(text.encode(encoding), Request(Names(SENSORS)))[1:]
     np.testing.assert_array_equal(np.transpose([each.values for each in channels]), values)

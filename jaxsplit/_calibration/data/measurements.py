@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 from ..._errors import InputError, real_array
 from ..._tables.channels import TIME
-from ..._tables.reader import Files, read_table
+from ..._tables.reader import Files, Table, read_table
 from ..._types import Array, Numbers, Point, Points
 from .reading import Factor, Reading, SensorNames
 from .sensor_data import SensorData
@@ -56,8 +56,11 @@ class Measurements(SensorData):
         scale: Factor = None,
         time_unit: str = "s",
         sample_rate: float | None = None,
+        axis: str | int | None = None,
+        axis_unit: str | None = None,
+        channels: Mapping[str, str | int] | None = None,
     ) -> "Measurements":
-        """Read a text table, or a UFF, TDMS, WAV, MATLAB, NumPy or Excel file.
+        """Read a text table, or a UFF, TDMS, WAV, HDF5, MATLAB, NumPy or Excel file.
 
         Args:
             path: The file; a list of files; or sensor → the file of that one channel.
@@ -70,10 +73,12 @@ class Measurements(SensorData):
                 it, units such as mm/s and g become SI units, and others such as V are refused.
             time_unit: The model's unit of time, to which times such as "Time (ms)" are converted.
             sample_rate: Rows per unit of the model's time, in place of the file's own times.
+            axis, axis_unit: The column of the times, and their unit, where the file leaves a doubt.
+            channels: Sensor → the name or the number of its channel, as `jaxsplit inspect` shows.
         """
         reading = Reading(sensors, noise, scale, velocity, acceleration, time_unit)
-        table = read_table(path, reading.sensors, time_unit, TIME, sample_rate)
-        return cls(table.axis, **reading.arguments(table.columns, table.values))
+        request = reading.request(TIME, axis, axis_unit, sample_rate)
+        return cls._of(reading, read_table(path, reading.sensors, request, channels))
 
     @classmethod
     def from_csv(
@@ -87,11 +92,20 @@ class Measurements(SensorData):
         scale: Factor = None,
         time_unit: str = "s",
         sample_rate: float | None = None,
+        axis: str | int | None = None,
+        axis_unit: str | None = None,
+        channels: Mapping[str, str | int] | None = None,
     ) -> "Measurements":
         """Like `read`, for text files alone."""
         reading = Reading(sensors, noise, scale, velocity, acceleration, time_unit)
-        table = read_table(path, reading.sensors, time_unit, TIME, sample_rate, only_text=True)
-        return cls(table.axis, **reading.arguments(table.columns, table.values))
+        request = reading.request(TIME, axis, axis_unit, sample_rate)
+        return cls._of(reading, read_table(path, reading.sensors, request, channels, True))
+
+    @classmethod
+    def _of(cls, reading: Reading, table: Table) -> "Measurements":
+        data = cls(table.axis, **reading.arguments(table.columns, table.values))
+        data.notes = reading.notes(table, TIME, table.columns)
+        return data
 
     def __repr__(self) -> str:
         return (

@@ -10,6 +10,8 @@ from ..._types import Points
 
 
 class SensorData:
+    notes: tuple[str, ...] = ()  # how it was read, one sentence each
+
     def __init__(
         self,
         axis_name: str,

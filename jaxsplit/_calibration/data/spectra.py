@@ -66,6 +66,9 @@ class Spectrum(SensorData):
         acceleration: SensorNames = (),
         scale: Factor = None,
         time_unit: str = "s",
+        axis: str | int | None = None,
+        axis_unit: str | None = None,
+        channels: Mapping[str, str | int] | None = None,
     ) -> "Spectrum":
         """Like `Measurements.read`, for a table over frequency or a UFF file.
 
@@ -73,8 +76,13 @@ class Spectrum(SensorData):
         `a magnitude` and `a phase (deg)`.
         """
         reading = Reading(sensors, noise, scale, velocity, acceleration, time_unit)
-        table = read_table(path, reading.sensors, time_unit, FREQUENCY)
-        return cls(table.axis, **reading.arguments(*complex_columns(table)))
+        request = reading.request(FREQUENCY, axis, axis_unit, None)
+        columns, values = complex_columns(
+            table := read_table(path, reading.sensors, request, channels)
+        )
+        data = cls(table.axis, **reading.arguments(columns, values))
+        data.notes = reading.notes(table, FREQUENCY, columns)
+        return data
 
     def __repr__(self) -> str:
         return (
@@ -134,7 +142,10 @@ class Resonances:
         time_unit: str = "s",
     ) -> "Resonances":
         """Read a table with the columns `frequency` and perhaps `damping ratio`, or a UFF file."""
-        return cls(*read_resonances(path, time_unit), noise=noise, damping_noise=damping_noise)
+        found = read_resonances(path, time_unit)
+        return cls(
+            found["frequency"], found.get("damping_ratio"), noise=noise, damping_noise=damping_noise
+        )
 
     def __repr__(self) -> str:
         low, high = self.frequency.min(), self.frequency.max()

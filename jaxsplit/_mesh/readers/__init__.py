@@ -2,6 +2,7 @@
 of their valid files, refuses them, or unpacks them without a limit."""
 
 import os
+import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -21,6 +22,7 @@ from . import (
     nastran,
     netgen,
     obj,
+    plain,
     universal,
     via_meshio,
     vtk_legacy,
@@ -43,8 +45,23 @@ _READERS = {
     **dict.fromkeys((".vol", ".vol.gz"), netgen.read),
     **dict.fromkeys((".e", ".exo", ".ex2", ".g", ".gen"), exodus.read),
     ".obj": obj.read,
+    ".su2": plain.read_su2,
+    **dict.fromkeys((".ele", ".node"), plain.read_triangle),
     **dict.fromkeys(via_meshio.FORMATS, via_meshio.read),
 }
+# What a format's first bytes hold. That counts before the extension, which many formats share.
+_MARKS = {
+    rb"\A\s*\$MeshFormat": gmsh.read,
+    rb"(?i)\A# vtk DataFile": vtk_legacy.read,
+    rb"\A[^\0]{0,500}<VTKFile[^>]*UnstructuredGrid": vtu.read,
+    rb"\A[^\0]{0,500}<Xdmf": xdmf.read,
+    rb"\A[^\0]{0,500}<dolfin": dolfin.read,
+    rb"\A\s*MeshVersionFormatted": medit.read,
+    rb"(?m)^NDIME *=": plain.read_su2,
+    rb"(?im)^\*NODE *(,|\r?$)": abaqus.read,
+    rb"(?im)^(BEGIN +BULK|GRID\*? *,? *[0-9]+[ ,])": nastran.read,
+}
+_SNIFFED, _HDF5 = 50_000, (".h5", ".hdf5")
 _OTHERS = {
     (".step", ".stp", ".iges", ".igs", ".brep", ".geo"): (
         "a geometry, not a mesh. Mesh it first: gmsh -3 -order 2 FILE, or -2 for a flat body"
@@ -52,7 +69,7 @@ _OTHERS = {
     (".vtp", ".vts", ".vtr", ".vti", ".vtm", ".pvd", ".vtkhdf", ".bp"): (
         "a ParaView file. Save it there as .vtu, after Merge Blocks or Append Datasets"
     ),
-    (".h5", ".hdf5"): "HDF5. Read the .xdmf file that belongs to it",
+    _HDF5: "HDF5. Read the .xdmf file that belongs to it",
     (".mphtxt", ".mphbin", ".mph"): "COMSOL's format. Export the mesh there as Nastran",
     (".cdb", ".k", ".key"): "an Ansys or LS-DYNA deck. Export the mesh as Abaqus or Nastran",
     (".cgns",): "CGNS. Convert it: gmsh FILE -save -o mesh.msh",
@@ -63,8 +80,14 @@ def extension(path: Path) -> str:
     return ".vol.gz" if path.name.lower().endswith(".vol.gz") else path.suffix.lower()
 
 
-def is_mesh_extension(suffix: str) -> bool:
-    return any(suffix in known for known in (_READERS, *_OTHERS))
+def is_mesh_file(path: Path) -> bool:
+    """Or a geometry; but no file of measurements."""
+    suffix = extension(path)
+    if path.is_file() and _by_content(path) is not None:
+        return True
+    return suffix != ".unv" and any(
+        suffix in known for known in (_READERS, *_OTHERS) if known != _HDF5
+    )
 
 
 def read_mesh_file(
@@ -82,14 +105,24 @@ def read_mesh_file(
         return content.to_source()
 
 
-def _reader(file: Path) -> Callable[[Path], FileContent]:
+def _by_content(file: Path) -> Callable[[Path], FileContent] | None:
     with file.open("rb") as opened:
-        start = opened.read(200)
-    if (suffix := extension(file)) == ".msh" and medit.is_freefem(start):
+        start = opened.read(_SNIFFED)
+        if re.match(rb"\s*-1 *[\r\n]", start):  # a universal file may hold either
+            opened.seek(0)
+            return universal.read if any(line.strip() == b"2412" for line in opened) else None
+    if start.startswith(b"MATLAB 5"):
+        return plain.read_matlab if plain.is_matlab_mesh(file) else None
+    if extension(file) == ".msh" and medit.is_freefem(start[:200]):
         return medit.read_freefem
-    if suffix in _READERS:
-        return _READERS[suffix]
-    other = "not known. Convert it, for example by: meshio convert FILE mesh.vtu"
+    return next((read for mark, read in _MARKS.items() if re.search(mark, start)), None)
+
+
+def _reader(file: Path) -> Callable[[Path], FileContent]:
+    suffix = extension(file)
+    if (read := _by_content(file) or _READERS.get(suffix)) is not None:
+        return read
+    other = "of no format that is known. Export it as Gmsh, VTU, Abaqus or Nastran"
     what = next((text for suffixes, text in _OTHERS.items() if suffix in suffixes), other)
     raise InputError(
         f"The extension {shorten(suffix)} is unsupported: it is {what}. These are read: "

@@ -9,6 +9,7 @@ from ..._errors import InputError
 from ..._text import decode_names, portable_path, split_lines
 
 _MOST_FILES = 1000
+_OPTIONS = "COMBINE ELSET GENERATE INPUT INSTANCE INTERNAL NAME NSET PART SYSTEM TYPE"
 
 
 class Keyword(NamedTuple):
@@ -49,7 +50,11 @@ def _append(path: Path, keywords: list[Keyword], parents: list[Path], seen: list
         if keyword.name != "INCLUDE":
             keywords.append(keyword)
         if "INPUT" in keyword.options and keyword.name in ("INCLUDE", "NODE", "ELEMENT"):
-            included = path.parent / portable_path(keyword.options["INPUT"])
+            # Abaqus looks in the job's folder; other programs look beside the including file.
+            name = portable_path(keyword.options["INPUT"])
+            included = (
+                seen[0].parent / name if (seen[0].parent / name).exists() else path.parent / name
+            )
             _limits.checked_file(included, "included file", _limits.MESH_FILE_BYTES)
             _append(included, keywords, [*parents, path.resolve()], seen)
 
@@ -57,5 +62,12 @@ def _append(path: Path, keywords: list[Keyword], parents: list[Path], seen: list
 def _parse(line: str) -> Keyword:
     name, *settings = line[1:].split(",")
     pairs = (setting.partition("=") for setting in settings)
-    options = {key.replace(" ", "").upper(): value.strip().strip('"') for key, _, value in pairs}
+    options = {_in_full(key): value.strip().strip('"') for key, _, value in pairs}
     return Keyword(name.replace(" ", "").upper(), options, [])
+
+
+def _in_full(option: str) -> str:
+    """Any beginning will do that only one option has."""
+    option = option.replace(" ", "").upper()
+    known = [each for each in _OPTIONS.split() if each.startswith(option)]
+    return known[0] if len(known) == 1 else option

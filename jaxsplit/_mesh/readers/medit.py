@@ -26,7 +26,9 @@ _ELEMENTS = {
     "hexahedraq2": ("hexahedron", 27),
 }
 _KEYWORD = re.compile(r"(?<!\S)([A-Za-z]\w*)")
-_OTHER_ORDER = re.compile(r"(edges|triangles|quadrilaterals|tetrahedra|hexahedra|prisms)[pq][0-9]")
+_OTHER_ORDER = re.compile(
+    r"(edges|triangles|quadrilaterals|tetrahedra|hexahedra|prisms|pyramids)[pq][0-9]|poly(gons|hedra)\w*"
+)
 
 
 def read(path: Path) -> FileContent:
@@ -44,7 +46,7 @@ def read(path: Path) -> FileContent:
             content.blocks.append(_block(shape, values[1:].reshape(int(values[0]), width + 1)))
         elif _OTHER_ORDER.fullmatch(keyword):
             raise InputError(
-                f"It has Medit's {keyword}, of high order. Export it from Gmsh as .msh."
+                f"It has Medit's {keyword}, which are not read. Export it from Gmsh as .msh."
             )
     if not len(content.points):
         raise ValueError("it has no Vertices")

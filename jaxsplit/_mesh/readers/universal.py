@@ -14,6 +14,7 @@ from ..._text import decode_names, split_lines
 from ..source import Group
 from .content import Block, FileContent, Numbering
 from .numbers import numbers_in, whole
+from .splitting import CORNERS
 
 _SHAPES = {
     "line": (11, 21, 22, 23, 24),
@@ -30,8 +31,11 @@ _TYPES = {code: shape for shape, codes in _SHAPES.items() for code in codes}
 _CORNERS_FIRST = {
     ("line", 3): [0, 2],
     ("triangle", 6): [0, 2, 4, 1, 3, 5],
+    ("triangle", 7): [0, 2, 4, 1, 3, 5],
+    ("quadrilateral", 9): [0, 2, 4, 6, 1, 3, 5, 7, 8],
     ("quadrilateral", 8): [0, 2, 4, 6, 1, 3, 5, 7],
     ("tetrahedron", 10): [0, 2, 4, 9, 1, 3, 5, 6, 7, 8],
+    ("pyramid", 13): [0, 2, 4, 6, 12, 1],
     ("wedge", 15): [0, 2, 4, 9, 11, 13, 1],
     ("hexahedron", 20): [0, 2, 4, 6, 12, 14, 16, 18, 1],
 }
@@ -61,6 +65,8 @@ def read(path: Path) -> FileContent:
             Group(name, _places(table[order, 0], order, members[_ELEMENT]))
             for name, members in groups
         ]
+        if width != CORNERS[shape] and (shape, width) not in _CORNERS_FIRST:
+            raise InputError(f"It has a {shape} with {width} nodes. Export it as MED or Gmsh.")
         listed = table[:, 1:][:, _CORNERS_FIRST.get((shape, width), slice(None))]
         content.blocks.append(Block(shape, number(listed), [g for g in own if len(g.members)]))
     content.node_sets = [

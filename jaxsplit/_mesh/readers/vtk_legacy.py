@@ -33,10 +33,10 @@ _COMPONENTS = {
     "TENSORS6": 6,
     "GLOBAL_IDS": 1,
     "PEDIGREE_IDS": 1,
+    "EDGE_FLAGS": 1,
 }
 _POLYDATA = {"VERTICES": 2, "LINES": POLYLINE, "POLYGONS": POLYGON, "TRIANGLE_STRIPS": 6}
 _LINE, _BLANK_LINE = re.compile(rb"\s*+([^\n]*+)\n?"), re.compile(rb"\n[ \t\r]*+\n|\Z")
-_WORD = re.compile(rb"(?<!\S)(?!(?i:nan|inf))[A-Za-z_]")
 
 
 class _Stream:
@@ -45,6 +45,7 @@ class _Stream:
         if b"vtk" not in header[0].lower() or len(header) < 3:
             raise ValueError("it has no VTK header")
         self._data, self._position = data, len(header[0]) + len(header[1]) + 2
+        self.components = 1  # of the last array
         self._binary = self.words()[0].upper() == "BINARY"
 
     def words(self) -> list[str]:
@@ -53,7 +54,10 @@ class _Stream:
         assert line is not None
         words = line[1][:1000].decode(errors="replace").split()
         if words == ["METADATA"]:
-            self._position = _BLANK_LINE.search(self._data, line.end() - 1).end()  # type: ignore[union-attr]
+            self._position = line.end()
+            if self.starts("COMPONENT_NAMES"):  # one line each, which may be blank
+                self._skip_lines(1 + self.components)
+            self._position = _BLANK_LINE.search(self._data, self._position - 1).end()  # type: ignore[union-attr]
             return self.words()
         self._position = line.end()
         return words
@@ -66,7 +70,27 @@ class _Stream:
             .startswith(keyword.encode())
         )
 
-    def numbers(self, count: int, kind: str) -> np.ndarray:
+    def _skip_lines(self, count: int) -> None:
+        for _ in range(count):
+            self._position = self._data.index(b"\n", self._position) + 1
+
+    def _skip_strings(self, count: int) -> None:
+        if not self._binary:
+            self._skip_lines(count)
+            return
+        for _ in range(count):  # the first two bits say how long the length is
+            size = 8 >> (self._data[self._position] >> 6)
+            length = int.from_bytes(self._data[self._position : self._position + size])
+            self._position += size + length % 2 ** (8 * size - 2)
+
+    def numbers(self, tuples: int, kind: str, components: int = 1) -> np.ndarray:
+        count, self.components = tuples * components, components
+        if kind.lower() in ("string", "utf8_string"):
+            self._skip_strings(count)
+            return np.empty(0)
+        if kind.lower() == "bit":
+            packed = self.numbers(-(-count // 8) if self._binary else count, "unsigned_char")
+            return np.unpackbits(packed)[:count] if self._binary else packed
         if kind.lower() not in _TYPES:
             raise InputError(f"It has an array of the type {shorten(kind)}. Save it as .vtu.")
         dtype = np.dtype(">" + _TYPES[kind.lower()])
@@ -75,15 +99,15 @@ class _Stream:
         if self._binary:
             start, self._position = self._position, self._position + count * dtype.itemsize
             return np.frombuffer(self._data, dtype, count, start)
-        word = _WORD.search(self._data, self._position)
-        end = len(self._data) if word is None else word.start()
-        values, self._position = numbers_in(self._data[self._position : end], "an array"), end
-        if len(values) != count:
+        text = re.compile(rb"(?:\s*+\S++){%d}+" % count).match(self._data, self._position)
+        if text is None:
             raise ValueError("an array does not have the length it announces")
+        values, self._position = numbers_in(text[0], "an array"), text.end()
         return values if dtype.kind == "f" else whole(values.clip(max=2**32))
 
-    def colours(self, count: int) -> None:
-        self.numbers(count, "unsigned_char" if self._binary else "float")
+    def colours(self, count: int, components: int) -> np.ndarray:
+        values = self.numbers(count, "unsigned_char" if self._binary else "float", components)
+        return values if self._binary else np.rint(255 * values)
 
     def cells(self, count: int, size: int) -> tuple[np.ndarray, np.ndarray]:
         """The nodes, and how many each cell has."""
@@ -110,7 +134,7 @@ def read(path: Path) -> FileContent:
             if name.upper() not in ("UNSTRUCTURED_GRID", "POLYDATA"):
                 raise unsupported(name)
         elif keyword == "POINTS":
-            points = stream.numbers(3 * int(name), rest[0]).reshape(-1, 3)
+            points = stream.numbers(int(name), rest[0], 3).reshape(-1, 3)
         elif keyword in ("CELLS", *_POLYDATA):
             listed, lengths = stream.cells(int(name), int(rest[0]))
             nodes.append(listed)
@@ -122,18 +146,21 @@ def read(path: Path) -> FileContent:
             target, count = arrays if keyword == "CELL_DATA" else {}, int(name)
         elif keyword == "FIELD":
             for _ in range(int(rest[0])):
-                name, components, length, kind = stream.words()
-                target[unquote(name)] = stream.numbers(int(components) * int(length), kind)
+                if (heading := stream.words()) != ["NULL_ARRAY"]:
+                    name, components, length, kind = heading
+                    target[unquote(name)] = stream.numbers(int(length), kind, int(components))
         elif keyword == "SCALARS":
             if stream.starts("LOOKUP_TABLE"):
                 stream.words()
-            target[unquote(name)] = stream.numbers(count * int([*rest, "1"][1]), rest[0])
+            target[unquote(name)] = stream.numbers(count, rest[0], int([*rest, "1"][1]))
         elif keyword in _COMPONENTS:
-            stream.numbers(count * _COMPONENTS[keyword], rest[0])
+            stream.numbers(count, rest[0], _COMPONENTS[keyword])
         elif keyword == "TEXTURE_COORDINATES":
-            stream.numbers(count * int(rest[0]), rest[1])
-        elif keyword in ("LOOKUP_TABLE", "COLOR_SCALARS"):
-            stream.colours(int(rest[0]) * (4 if keyword == "LOOKUP_TABLE" else count))
+            stream.numbers(count, rest[1], int(rest[0]))
+        elif keyword == "COLOR_SCALARS":  # VTK writes any scalars of one byte as these
+            target[unquote(name)] = stream.colours(count, int(rest[0]))
+        elif keyword == "LOOKUP_TABLE":
+            stream.colours(int(rest[0]), 4)
         else:
             raise ValueError(f"{shorten(keyword)} is no keyword of VTK")
     ends = np.cumsum(np.concatenate(widths))
