@@ -19,7 +19,7 @@ from .._running.progress import status_line
 from .._space.space import Space, device_grid
 from .._types import Bounds
 from .data.measurements import Measurements
-from .data.records import Data, records_of
+from .data.records import Data, NearestModes, records_of
 from .errors import impedances
 from .errors.bias import REFINABLE, Bias
 from .errors.uncertainty import Uncertainty, residual_doubts
@@ -27,7 +27,8 @@ from .fit import Fit, Iteration
 from .fitting.gauss_newton import is_minimum
 from .fitting.model import Model
 from .fitting.objective import Objective, Point
-from .fitting.prediction import Computing, Deform
+from .fitting.pairing import Pairings
+from .fitting.prediction import Computing, Deform, slowness
 from .fitting.regularization import Regularization
 from .fitting.search import Search
 
@@ -58,6 +59,7 @@ def calibrate(
     progress: bool | None = None,
     engine: Literal["auto", "jax", "scipy"] = "auto",
     exact_polygon: bool = False,
+    band: Sequence[float] | None = None,
 ) -> Fit:
     """Fit unknowns of a problem to measurements. Ctrl-C returns the best fit so far.
 
@@ -86,6 +88,7 @@ def calibrate(
         progress: Show progress. By default, in a terminal or notebook.
         engine: As for `solve`. More than 32 numbers, and optax's optimisers, are always compiled.
         exact_polygon: As for `estimate_error`.
+        band: (low, high). Only these frequencies count, in the data and in the model alike.
     """
     iterations = whole_number("max_iterations", max_iterations, 1)
     starts = whole_number("starts", starts, 1, 10_000)
@@ -101,7 +104,7 @@ def calibrate(
         fitting = _Fitting(show, optimizer, iterations, starts)
         for _ in range(_MOST_FITS):
             began = time.monotonic()
-            model = partial(Model, space, problem, data, unknowns, regularization)
+            model = partial(Model, space, problem, data, unknowns, regularization, band=band)
             search = fitting.search(model, computing._replace(dt=dt), method)
             show("Estimating the errors")
             seconds = (time.monotonic() - began) * (10 if allowed else 1)
@@ -136,11 +139,26 @@ class _Fitting:
         for candidate in methods:
             self._show("Preparing")
             objective = Objective(model(computing._replace(method=candidate), binned=True))
-            search = Search(objective, *self._options, partial(self._report, objective))
+            if (
+                not self.history
+                and candidate == methods[0]
+                and (slow := slowness(objective.predictor))
+            ):
+                warn(slow)
             y = np.zeros(len(objective.unknowns.searched)) if self._y is None else self._y
+            self.pairings, starts = Pairings(objective), self._starts
+            y = self.pairings.search(y)
+            if self.pairings.ranked:
+                records = objective.model.records | self.pairings.records(
+                    self.pairings.ranked[0].modes, False
+                )
+                objective = Objective(objective.model.with_records(records))
+            if len(self.pairings.lists) == len(objective.model.records):
+                starts = 1  # the pairing has looked at the others
+            search = Search(objective, *self._options, partial(self._report, objective))
             last = candidate == methods[-1] or not objective.predictor.steps
             try:
-                search.run(y, self._starts, persist=last)
+                search.run(y, starts, persist=last)
             except KeyboardInterrupt:
                 if not self.history:
                     raise
@@ -199,6 +217,7 @@ def _summary(
             *(bias.doubts() if bias else ()),
         ]
         doubts += uncertainty.instrument_doubts(shifts) if converged else ()
+        doubts += fitting.pairings.doubts(objective, point, stderr)
         doubts += residual_doubts(objective, point, uncertainty.noise, math.sqrt(squares / count))
     problems, penalties = unknowns.filled(point.vector), point.simulation.penalties
     fit = Fit(
@@ -219,8 +238,20 @@ def _summary(
         unknowns.named(shifts),
         predictor.shaped(objective.predictor.space, problems[0]),
         walls,
+        _modes(model, point),
+        model.band,
     )
     return fit, bias
+
+
+def _modes(model: Model, point: Point) -> Any:
+    found = [
+        np.where(np.isnan(record.values[:, 0]), -1, record.view.paired(np.asarray(table), np))
+        if isinstance(record.view, NearestModes)
+        else None
+        for record, table in zip(model.records.values(), point.simulation.results, strict=True)
+    ]
+    return model.like_data(found) if any(each is not None for each in found) else None
 
 
 def _squares_of_all_rows(
@@ -236,7 +267,7 @@ def _squares_of_all_rows(
     )
     for searched, whole, values in records:
         residuals = point.residuals[start : (start := start + (~np.isnan(searched.values)).sum())]
-        if isinstance(whole.data, Measurements):
+        if isinstance(whole.data, Measurements) and objective.model.band is None:
             residuals = (values - whole.values) / whole.noise
         squares, count = squares + np.nansum(residuals**2), count + (~np.isnan(residuals)).sum()
     return squares, count

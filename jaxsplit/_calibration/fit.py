@@ -2,14 +2,16 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.fft import dct, idct
 
 from .._methods.base import Method
 from .._problem.problem import Problem
 from .._space.space import Space
 from .._text import html_table, printable
+from .data.measurements import Measurements
 from .data.records import Data
 from .errors.impedances import Impedance
 
@@ -40,6 +42,9 @@ class Fit:
         history: Per iteration, its `values`, `misfit`, and the end of its time `window`.
         space, method, dt: How the simulations were run. Without traces, `dt` is NaN.
         walls: By part, a fitted wall's `impedance` and its `stderr` over the data's `frequency`.
+        modes: The index in `natural_modes` that each resonance was paired with, or -1 if it was
+            left out as spurious; or a list of those. `None` for other data.
+        band: The frequencies that counted, if they were limited.
         interrupted: Whether Ctrl-C ended the search.
     """
 
@@ -60,6 +65,38 @@ class Fit:
     bias: dict[str, float | np.ndarray] = field(default_factory=dict)
     space: Space | None = field(default=None, repr=False)
     walls: dict[str, Impedance] = field(default_factory=dict, repr=False)
+
+    modes: np.ndarray | list[np.ndarray | None] | None = None
+    band: tuple[float, float] | None = None
+
+    @property
+    def residual(self) -> float:
+        """The size of what the fit leaves over that of the data, in the worst experiment."""
+        shares = []
+        for data, predicted, modes in self._experiments():
+            if modes is None:
+                measured, predicted = self._compared(data, predicted)
+            else:
+                before = 0 if data.baseline is None else data.baseline
+                measured, predicted = (
+                    np.where(modes < 0, np.nan, data.frequency - before),
+                    predicted - before,
+                )
+            left, whole = (np.nansum(abs(x) ** 2) for x in (measured - predicted, measured))
+            shares.append((left / (whole or 1)) ** 0.5)
+        return float(max(shares))
+
+    def _compared(self, data: Any, predicted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The data's values and the predicted ones. Traces are filtered by the band."""
+        if self.band is None or not isinstance(data, Measurements):
+            return data.values, predicted
+        gaps = np.isnan(data.values) | (data.t < 0)[:, None]
+        f = np.arange(len(data.t))[:, None] / (2 * np.ptp(data.t))
+        cosines = dct(np.where(gaps, 0, [data.values, predicted]), axis=1)
+        both = np.where(
+            gaps, np.nan, idct(cosines * (self.band[0] <= f) * (f <= self.band[1]), axis=1)
+        )
+        return both[0], both[1]
 
     def __str__(self) -> str:
         width = max(len(name) for name, _ in self._rows())
@@ -92,7 +129,22 @@ class Fit:
             trading = "; its numbers trade against each other, so quote that" * loose
             yield f"walls.{part}", f"{known}{trading}"
 
+    def _experiments(self) -> Iterator[tuple[Any, Any, Any]]:
+        """Each one's data, predictions and modes."""
+        if not isinstance(self.data, list):
+            return iter([(self.data, self.predicted, self.modes)])
+        modes = [None] * len(self.data) if self.modes is None else self.modes
+        return zip(self.data, self.predicted, modes, strict=True)
+
+    def _pairs(self) -> Iterator[str]:
+        for data, predicted, modes in self._experiments():
+            for index in () if modes is None else np.argsort(data.frequency):
+                f, fitted, mode = data.frequency[index], predicted[index], modes[index]
+                found = f"is mode {mode}, fitted at {fitted:.9g} ({100 * (fitted / f - 1):+.2g}%)"
+                yield f"The resonance at {f:.9g} {'is left out' if mode < 0 else found}."
+
     def _verdict(self) -> list[str]:
         state = "Converged" if self.converged else "Not converged"
         opening = f"{state} after {len(self.history)} iterations; misfit {self.misfit:.6g}."
-        return [opening, *(f"Warning: {warning}" for warning in self.warnings)]
+        opening += f" The residual is {100 * self.residual:.2g}% of the data."
+        return [*self._pairs(), opening, *(f"Warning: {warning}" for warning in self.warnings)]

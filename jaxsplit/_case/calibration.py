@@ -13,18 +13,21 @@ from .._accuracy.steady import Response
 from .._accuracy.tolerance import LONGEST, Search
 from .._accuracy.traces.observation import Observation
 from .._accuracy.traces.quantity import TraceQuantity
+from .._accuracy.traces.steps import first_step
 from .._calibration.data.measurements import Measurements
 from .._calibration.data.records import Data
 from .._calibration.data.spectra import Resonances, Spectrum
 from .._calibration.errors.bias import REFINABLE, Refined
 from .._calibration.fitting.entries import COEFFICIENTS
+from .._calibration.fitting.prediction import QUICKER_ROUTES, too_slow
 from .._calibration.fitting.regularization import Regularization, Smoothness, TotalVariation
 from .._calibration.fitting.unknowns import Unknowns
-from .._errors import InputError
+from .._errors import InputError, suggest, warn
 from .._methods.splitting import PAPER
 from .._problem.problem import Problem
+from .._running.costs import Size, Work
 from .case import Case
-from .schema import DataKeys, ExperimentTable
+from .schema import CalibrateTable, DataKeys, ExperimentTable
 from .stepping import choose, chooser_of, free_to_change, recommended
 
 _KINDS = {"smoothness": Smoothness, "total-variation": TotalVariation}
@@ -71,18 +74,13 @@ def read_calibration(case: Case) -> Calibration:
                 "give one of data, spectrum and resonances. To fit several together, put each "
                 "into one of [[calibrate.experiments]].",
             )
-        problems.append(case.checked(reader.problem(each, key, each.data is not None)))
+        keys = table.model_copy(
+            update=each.model_dump(include=set(DataKeys.model_fields), exclude_none=True)
+        )
         with document.at(f"{key}.{sources[0]}"):
-            data.append(
-                _read(
-                    case,
-                    table.model_copy(
-                        update=each.model_dump(
-                            include=set(DataKeys.model_fields), exclude_none=True
-                        )
-                    ),
-                )
-            )
+            data.append(_read(case, keys, key))
+        timed = isinstance(data[-1], Measurements)
+        problems.append(case.checked(reader.problem(each, key, timed)))
     penalties = {name: _KINDS[t.kind](t.weight) for name, t in table.regularization.items()}
     with document.at("calibrate.unknowns"):
         found = Unknowns(case.mesh, problems, unknowns, penalties, data).by_name.values()
@@ -100,6 +98,7 @@ def first_setting(case: Case, task: Calibration) -> tuple[Refined, list[str]]:
     if not timed:
         return Refined(_for_spectra(case, task, base), None, None), []
     t_end = max(end for _, end in timed)
+    _require_sense(case, timed[0][0], t_end)
     if accuracy.tolerance is not None:
         found = recommended(case, timed[0][0], t_end)
         rung = Rung(
@@ -119,6 +118,28 @@ def first_setting(case: Case, task: Calibration) -> tuple[Refined, list[str]]:
     return setting, [*reasons, f"Fitting up to t = {t_end:.6g} with dt = {setting.dt:.6g}."]
 
 
+def _require_sense(case: Case, problem: Problem, t_end: float) -> None:
+    """Before any trial run of a fit to traces."""
+    observation = Observation(case.space, problem, t_end, case.save, float)
+    forcing, unknowns = observation.inputs.forcing, getattr(case.tables.calibrate, "unknowns", ())
+    driven = forcing.points or forcing.bulk or forcing.surface or forcing.motions
+    started = any(name.startswith(("u0", "v0")) for name in unknowns or ())
+    if not (
+        driven
+        or started
+        or callable(problem.u0)
+        or callable(problem.v0)
+        or problem.u0
+        or problem.v0
+    ):
+        message = "nothing moves the body, so no traces can be fitted. Give the force."
+        raise case.document.error("calibrate", f"{message} {QUICKER_ROUTES}")
+    method, dt = case.method or PAPER, case.tables.time.dt
+    dt = first_step(observation, method) if dt == "auto" else dt
+    if slow := too_slow(Work(Size.of(case.mesh, case.space.degree), method, t_end / dt)):
+        warn(slow)
+
+
 def _for_spectra(case: Case, task: Calibration, base: Setup) -> Setup:
     """A search on a space that misplaces the peaks is long, and leads nowhere."""
     spectra = [index for index, data in enumerate(task.data) if isinstance(data, Spectrum)]
@@ -126,7 +147,7 @@ def _for_spectra(case: Case, task: Calibration, base: Setup) -> Setup:
         return base
     data: Any = task.data[spectra[0]]
     accuracy, driven = case.tables.accuracy, base._replace(problems=(base.problems[spectra[0]],))
-    ladder = Ladder(driven, Response(data.frequency, data.positions), exact=accuracy.exact_polygon)
+    ladder = Ladder(driven, Response(data.frequency, data._probes), exact=accuracy.exact_polygon)
     free = [what for what in free_to_change(case) if what != "mesh" or not task.fields]
     with case.document.at("accuracy"), suppress(*() if accuracy.tolerance else [InputError]):
         rung = Search(ladder, accuracy.tolerance or _FIRST_RESPONSE, free, LONGEST).best().rung
@@ -149,13 +170,26 @@ def _sources(table: DataKeys) -> list[str]:
     return [name for name in _SOURCES if getattr(table, name) is not None]
 
 
-def _read(case: Case, keys: DataKeys) -> Data:
+def _read(case: Case, keys: CalibrateTable, key: str) -> Data:
     document, output = case.document, case.tables.output
+    for name in ("use", "window", "segment") if keys.data is None else ():
+        if getattr(keys, name) is not None:
+            raise document.error(f"{key}.{name}", "only applies to a recording, under data.")
+    use = keys.use or ("traces" if keys.reference is None else "spectrum")
+    if keys.data is not None and (use == "spectrum") != (keys.reference is not None):
+        raise document.error(f"{key}.reference", 'name a sensor here exactly if use = "spectrum".')
+    if keys.reference is not None and keys.reference not in case.sensors:
+        raise document.error(
+            f"{key}.reference", f"it is no sensor. {suggest(keys.reference, case.sensors)}"
+        )
     options: dict[str, Any] = {"noise": keys.noise, "time_unit": case.tables.time.unit}
     if keys.resonances is not None:
         path = document.file(keys.resonances)
         return Resonances.read(path, damping_noise=keys.damping_noise, **options)
-    if not case.sensors:
+    sensors = case.sensors
+    if not sensors and use == "resonances":  # where they stood does not matter
+        sensors = {"microphone": [0.0] * case.mesh.dim}
+    if not sensors:
         raise document.error("output.sensors", "give the position of each column of the data.")
     files = keys.data or keys.spectrum
     if isinstance(files, dict):
@@ -163,10 +197,28 @@ def _read(case: Case, keys: DataKeys) -> Data:
     else:
         files = [document.file(file) for file in ([files] if isinstance(files, str) else files)]
     options |= {
-        "scale": keys.scale,
+        # Frequencies do not depend on the unit.
+        "scale": 1.0 if keys.scale is None and use == "resonances" else keys.scale,
+        "axis": keys.axis,
+        "axis_unit": keys.axis_unit,
+        "channels": keys.channels,
         "velocity": list(output.velocity_sensors),
         "acceleration": list(output.acceleration_sensors),
     }
     if keys.data is None:
-        return Spectrum.read(files, case.sensors, **options)
-    return Measurements.read(files, case.sensors, sample_rate=keys.sample_rate, **options)
+        others = {name: place for name, place in sensors.items() if name != keys.reference}
+        for kind in ("velocity", "acceleration"):
+            options[kind] = [name for name in options[kind] if name in others]
+        spectrum = Spectrum.read(
+            files, others, reference=sensors.get(keys.reference or ""), **options
+        )
+        spectrum._reference_kind = case.sensor_kinds.get(keys.reference or "", 0)
+        return spectrum
+    if not case.sensors and isinstance(files, list) and len(files) == 1 and keys.channels is None:
+        files = {"microphone": files[0]}
+    data = Measurements.read(files, sensors, sample_rate=keys.sample_rate, **options)
+    with document.at(f"{key}.window"):
+        data = data if keys.window is None else data.between(*keys.window)
+    if keys.reference is not None:
+        return data.spectrum(keys.reference, keys.band, segment=keys.segment)
+    return data.resonances(keys.band) if use == "resonances" else data

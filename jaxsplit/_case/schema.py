@@ -115,6 +115,7 @@ FileNames = Annotated[
 Branches = Annotated[
     Any, _either(lambda v: _each(is_number, v, list), "a number, or a list of them")
 ]
+Range = Annotated[list[float], Field(min_length=2, max_length=2)]
 Sensors = dict[str, list[float]]
 
 
@@ -291,6 +292,16 @@ class DataKeys(Table):
     scale: ByName = None
     sample_rate: Positive | None = None
     damping_noise: Positive | None = None
+    axis: Annotated[Any, _either(_is_name, "a column's name or number")] = None
+    axis_unit: str | None = None
+    channels: Annotated[
+        Any,
+        _either(lambda v: isinstance(v, dict) and _each(_is_name, v, dict), "a table by sensor"),
+    ] = None
+    use: Literal["traces", "spectrum", "resonances"] | None = None
+    reference: str | None = None
+    window: Range | None = None
+    segment: Positive | None = None
 
 
 class ExperimentTable(DataKeys):
@@ -308,6 +319,7 @@ class CalibrateTable(DataKeys):
     unknowns: Annotated[dict[str, Any], AfterValidator(_bounds)]
     experiments: list[ExperimentTable] = []
     regularization: dict[str, RegularizationTable] = {}
+    band: Range | None = None
     max_iterations: Count = 200
     starts: Count = 6
 

@@ -26,8 +26,10 @@ def calibrate(path: Path, out: Path | None, overwrite: bool) -> None:
     folder = Folder(out or Path(f"{path.stem}-fit"), patterns)
     folder.require_free(overwrite)
     task = read_calibration(case)
+    for line in (*(note for data in task.data for note in data.notes), *case.notes):
+        say(line)
     setting, reasons = first_setting(case, task)
-    for line in (*case.notes, *reasons):
+    for line in reasons:
         say(line, error=True)
     with case.document.at(), warnings.catch_warnings():
         warnings.simplefilter("ignore", JaxsplitWarning)  # the fit lists them itself
@@ -48,6 +50,7 @@ def calibrate(path: Path, out: Path | None, overwrite: bool) -> None:
             progress=True,
             exact_polygon=case.tables.accuracy.exact_polygon,
             engine=case.tables.solver.engine,
+            band=getattr(case.tables.calibrate, "band", None),
         )
     say(str(fit))
     folder.clear()
@@ -81,6 +84,19 @@ def _record(fit: Fit) -> dict[str, Any]:
         "dt": fit.dt,
         "degree": fit.space and fit.space.degree,
         "cells": fit.space and len(fit.space.mesh.cells),
+        "band": fit.band,
+        "residual": fit.residual,
+        "modes": fit.modes[0] if isinstance(fit.modes, list) and len(fit.modes) == 1 else fit.modes,
+        "resonances": [
+            {
+                "frequency": data.frequency,
+                "damping_ratio": data.damping_ratio,
+                "mode": modes,
+                "fitted": fitted,
+            }
+            for data, fitted, modes in fit._experiments()
+            if modes is not None
+        ],
         "walls": {
             name: {
                 "frequency": known.frequency,

@@ -26,7 +26,7 @@ from .._running.costs import Size
 from .._running.progress import status_line
 from .._space.blocks import factor_bytes
 from .._space.space import BYTES_PER_ENTRY, space_bytes
-from .._tables.axes import Request, axis_for, is_surely_axis
+from .._tables.axes import Request, axis_for, claim, is_surely_axis
 from .._tables.channels import FREQUENCY, TIME
 from .._tables.formats import data_file, read_channels
 from .._tables.headings import split_unit
@@ -86,21 +86,24 @@ def _show_channels(path: Path) -> None:
     rows, doubts = dict[int, list[str]](), dict[int, str]()
     with data_file(path) as file:
         channels = [each for each in read_channels(file, Request()) if len(each.values)]
-    for request in (Request(domain=TIME), Request(domain=FREQUENCY)):
+    claims = {d: max(claim(c, d) for c in channels) for d in (TIME, FREQUENCY)}
+    for request in (Request(domain=d) for d in sorted(claims, key=lambda d: -claims[d])):
         for channel in signals_among(channels, request):
+            if (request.domain == TIME and np.iscomplexobj(channel.values)) or is_surely_axis(
+                channel, Request(domain=FREQUENCY)
+            ):
+                continue
             name, unit = split_unit(channel.heading)
             kind = kind_of(channel._replace(unit=unit or channel.unit))
             row = [name, unit or channel.unit or "-", "-" if kind is None else KINDS[kind]]
             try:
                 axis = axis_for(channel, channels, request)
             except InputError as doubt:
-                if request.domain == TIME and not is_surely_axis(
-                    channel, Request(domain=FREQUENCY)
-                ):
+                if id(channel) not in rows:
                     doubts[id(channel)] = str(doubt)
                     rows[id(channel)] = [*row, "unknown", f"{len(channel.values)} rows"]
                 continue
-            if id(channel) not in rows or doubts.pop(id(channel), None):
+            if id(channel) not in rows or doubts.pop(id(channel), ""):
                 values, named = axis.values[~np.isnan(axis.values)], bool(axis.unit)
                 units = {TIME: " (s and Hz)", FREQUENCY: " (Hz)"}[request.domain] * named
                 source = f"{request.domain}, from {axis.source}" + f", in {axis.unit}" * named

@@ -14,8 +14,9 @@ def bode(frequency: np.ndarray, responses: Mapping[str, np.ndarray], spacing: st
     above, below = figure.subplots(2, sharex=True, height_ratios=[2, 1])
     names = list(responses)[:MOST_SENSORS]
     values = np.column_stack([responses[name] for name in names])
-    legend(above, above.plot(frequency, np.abs(values), linewidth=1.2), names)
+    lines = above.plot(frequency, np.abs(values), linewidth=1.2)
     above.set(ylabel="magnitude", yscale="log" if values.any() else "linear", xscale=spacing)
+    legend(above, lines, names)
     phase = np.degrees(np.angle(values))
     phase[1:][np.abs(np.diff(phase, axis=0)) > 270] = np.nan  # no line across a wrap
     below.plot(frequency, phase, linewidth=1)

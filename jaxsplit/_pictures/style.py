@@ -33,8 +33,15 @@ def as_label(name: str) -> str:
 
 
 def legend(axes: Any, lines: Sequence[Any], names: Sequence[str]) -> None:
+    """At the top, in room that the axes gain for it, so that it covers no data."""
+    columns = max(1, min(3, 44 // (6 + max(len(as_label(name)) for name in names))))
+    scale, rows = axes.yaxis.get_transform(), -(-len(names) // columns)
+    low, high = scale.transform(axes.get_ylim())
+    axes.set_ylim(
+        scale.inverted().transform([low, low + (high - low) / max(0.35, 0.95 - 0.075 * rows)])
+    )
     # The texts are set afterwards, since Matplotlib hides labels that start with an underscore.
-    box = axes.legend(lines, ["-"] * len(lines), fontsize="small", loc="best")
+    box = axes.legend(lines, ["-"] * len(lines), fontsize="small", loc="upper right", ncols=columns)
     for text, name in zip(box.get_texts(), names, strict=True):
         text.set_text(as_label(name))
 

@@ -32,8 +32,8 @@ _SPARE = 6
 _HEAVY = 0.01
 # Beyond this share, fits and the command solve the damped problem.
 LIGHT = 2e-4
-# So many modes within this share of one frequency are a crowd.
-_CROWD, _NEAR = 5, 0.05
+# So many modes near a branch's resonance are a crowd, and twice as many close to each other.
+_CROWD, _NEAR, _CLOSE = 5, 0.05, 0.02
 
 
 class Modes(eqx.Module):
@@ -99,6 +99,22 @@ def crowd(modes: Modes, problem: Problem) -> str | None:
                     f"beyond them, ask for those above {(1 + _NEAR) * frequency:.3g}."
                 )
     return None
+
+
+def crowd_among(frequencies: np.ndarray, highest: float) -> str | None:
+    """A sentence, if modes below the `highest` frequency lie far closer than a body's own do."""
+    close = np.searchsorted(frequencies, (1 + _CLOSE) * frequencies, "right") - np.arange(
+        len(frequencies)
+    )
+    close = np.where(frequencies < (1 + _CLOSE) * highest, close, 0)
+    # By Weyl's law, the n-th mode has a few hundredths of n so close above it.
+    if (close < 2 * _CROWD + 0.2 * np.arange(len(close))).all():
+        return None
+    return (
+        f"{close.max()} modes crowd near the frequency {frequencies[close.argmax()]:.4g}. They "
+        "belong to a surface or a wall with little stiffness along it, which has one for each of "
+        "its nodes, and they hide the others. Use the resonances below them, or fit a spectrum."
+    )
 
 
 def modes_and_neglect(

@@ -77,7 +77,10 @@ def laplace_response(space: Space, problem: Problem, s: Array, sensors: Points) 
 def _checked(space: Space, problem: Problem, sensors: Points) -> tuple[Inputs, Stencil]:
     inputs = Inputs.of(space, problem, float_type())
     if inputs.forcing.points is None:
-        raise InputError("A frequency response needs a force. Add one to point_sources.")
+        raise InputError(
+            "A frequency response needs a force. Add one to point_sources; for ratios to a "
+            "reference, only its position matters."
+        )
     if inputs.forcing.nonlinear:
         raise InputError(
             "A frequency response needs a linear problem, but a source or a damping function "

@@ -104,9 +104,9 @@ def read_table(
         a.values + (0 if a.origin is None else (a.origin - start) / 1e9 / request.seconds)
         for a in axes
     ]
-    axis, table = _merged(times, values)
+    whole, table = _merged(times, values)
     sources = dict.fromkeys(a.source + f", in {a.unit}" * bool(a.unit) for a in axes)
-    return Table(axis, list(columns), table, " and ".join(list(sources)[:3]))
+    return Table(whole, list(columns), table, " and ".join(list(sources)[:3]))
 
 
 def signals_among(channels: list[Channel], request: Request) -> list[Channel]:

@@ -30,8 +30,8 @@ def read_resonances(path: File, time_unit: str) -> dict[str, np.ndarray]:
     request = Request(domain=FREQUENCY, seconds=seconds_in(time_unit))
     with data_file(path) as file:
         if (kind := format_of(file)) == UNIVERSAL:
-            frequency, ratios = read_modes(file)
-            return {"frequency": frequency * request.seconds, "damping_ratio": ratios}
+            hertz, ratios = read_modes(file)
+            return {"frequency": hertz * request.seconds, "damping_ratio": ratios}
         if kind == EXCEL:
             with quietly(kind):
                 table, delimiter = list(excel_sheets(file))[0], "\t"  # noqa: RUF015

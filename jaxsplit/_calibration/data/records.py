@@ -1,23 +1,35 @@
 """Each kind of data as a real table (rows, channels), and how a simulation fills that table."""
 
+import math
 from collections.abc import Collection, Sequence
 from types import ModuleType
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import equinox as eqx
+import jax
 import numpy as np
+import scipy.fft
+import scipy.special
 from jaxtyping import Bool, Complex, Float
 from numpy.polynomial.chebyshev import chebder
 
+from ..._errors import InputError
 from ..._running.resampling import series_at
 from ..._types import Array, Count, Number
 from .measurements import Measurements
+from .sensor_data import checked_band
 from .spectra import Resonances, Spectrum
 
 Data: TypeAlias = Measurements | Spectrum | Resonances
 
 # Shorter traces are fitted row by row.
 _MANY_ROWS = 4096
+# Before a band is taken, they are averaged no further than this, so that little folds into it.
+_BINS_A_PERIOD = 16
+# Each end fades over so many of the band's rows, but at most over this share of them.
+_FADED_ROWS, _FADED_SHARE = 16, 0.15
+
+Band: TypeAlias = tuple[float, float]
 
 
 class Series(NamedTuple):
@@ -48,17 +60,49 @@ class Readings(eqx.Module):
         return np.mean(rates, axis=0)
 
 
+class Banded(eqx.Module):
+    """Traces within a band, as few rows that still each belong to a time.
+
+    They are orthonormal mixes of the `readings`, so that white noise stays white. The ends fade, or
+    what is outside the band would leak in there.
+    """
+
+    readings: Readings  # on an even grid
+    weights: Float[np.ndarray, "times sensors"]  # 0 in a gap
+    lines: tuple[int, int] = eqx.field(static=True)  # of a cosine transform
+
+    def simulated(self, series: Series, delay: Number, xp: ModuleType) -> Array:
+        reached = self.readings.times[0] - delay <= (series.last + 1) * series.dt
+        return self.of_traces(xp.where(reached, self.readings.simulated(series, delay, xp), 0), xp)
+
+    def by_delay(self, series: Series, delay: float) -> Array:
+        return self.of_traces(self.readings.by_delay(series, delay), np)
+
+    def of_traces(self, values: Array, xp: ModuleType) -> Array:
+        fft: Any = scipy.fft if xp is np else jax.scipy.fft
+        values, weights = xp.where(self.weights > 0, values, 0), self.weights
+        if self.lines[0]:
+            values -= ((weights * values).sum(axis=0) / (weights.sum(axis=0) + 1e-300))[None]
+        cosines = fft.dct(weights * values, axis=0, norm="ortho")
+        return fft.idct(cosines[slice(*self.lines)], axis=0, norm="ortho")
+
+
 class Responses(eqx.Module):
     """Magnitudes; or the real parts, followed by the imaginary ones."""
 
     s: Complex[np.ndarray, " frequencies"]
-    kinds: np.ndarray
+    factors: Complex[np.ndarray, "frequencies sensors"]  # the power of s that each measures
     magnitudes: bool = eqx.field(static=True)
 
+    @classmethod
+    def factors_of(cls, data: Spectrum, s: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            return np.nan_to_num(s[:, None] ** (data._kinds - data._reference_kind))
+
     def measured(self, displacement: Array, delay: Number, xp: ModuleType) -> Array:
-        s = self.s[:, None]
-        factor = xp.where(self.kinds[None] > 0, s, 1) * xp.where(self.kinds[None] > 1, s, 1)
-        response = displacement * factor * xp.exp(-1j * s.imag * delay)
+        if displacement.shape[1] > self.factors.shape[1]:  # the last is the reference
+            displacement, delay = displacement[:, :-1] / displacement[:, -1:], 0.0
+        response = displacement * self.factors * xp.exp(-1j * self.s.imag[:, None] * delay)
         return xp.abs(response) if self.magnitudes else response
 
     def simulated(self, displacement: Array, delay: Number, xp: ModuleType) -> Array:
@@ -66,8 +110,9 @@ class Responses(eqx.Module):
         return values if self.magnitudes else xp.concatenate([values.real, values.imag])
 
     def by_delay(self, displacement: np.ndarray, delay: float) -> Array:
-        rate = 0 if self.magnitudes else -1j * self.s.imag[:, None]
-        return self.simulated(rate * displacement, delay, np)
+        if self.magnitudes or displacement.shape[1] > self.factors.shape[1]:
+            return 0 * self.simulated(displacement, delay, np)
+        return self.simulated(-1j * self.s.imag[:, None] * displacement, delay, np)
 
 
 class Blurred(Responses):
@@ -81,7 +126,7 @@ class Blurred(Responses):
         return self.of_magnitudes(self.measured(displacement, delay, xp), xp)
 
     def by_delay(self, displacement: np.ndarray, delay: float) -> Array:
-        return np.zeros((len(self.kernel), displacement.shape[1]))
+        return np.zeros((len(self.kernel), self.factors.shape[1]))
 
     def of_magnitudes(self, magnitudes: Array, xp: ModuleType) -> Array:
         def mean(x: Array) -> Array:
@@ -101,22 +146,30 @@ class NearestModes(eqx.Module):
     frequency: Float[np.ndarray, " rows"]
     index: np.ndarray
     channels: int = eqx.field(static=True)
+    # For shifts: the baseline, and those modes' frequencies in the state that it was measured in.
+    baseline: Float[np.ndarray, "2 rows"] | None = None
 
     def paired(self, modes: Float[Array, "modes channels"], xp: ModuleType) -> Array:
-        nearest = xp.abs(modes[None, :, 0] - self.frequency[:, None]).argmin(axis=1)
+        gaps = xp.abs(modes[None, :, 0] / self.frequency[:, None] - 1)
+        # Of a repeated frequency, the first.
+        nearest = (gaps <= gaps.min(axis=1, keepdims=True) + 1e-9).argmax(axis=1)
         return xp.where(self.index < 0, nearest, self.index)
 
     def simulated(
         self, modes: Float[Array, "modes channels"], delay: Number, xp: ModuleType
     ) -> Array:
-        return modes[self.paired(modes, xp), : self.channels]
+        rows = modes[self.paired(modes, xp), : self.channels]
+        if self.baseline is None:
+            return rows
+        shifts = self.baseline[0] * (rows[:, 0] / self.baseline[1] - 1)
+        return xp.concatenate([shifts[:, None], rows[:, 1:]], axis=1)
 
     def by_delay(self, modes: np.ndarray, delay: float) -> Array:
         return np.zeros((len(self.frequency), self.channels))
 
 
 # How a simulation fills a record's table.
-View: TypeAlias = Readings | Responses | NearestModes
+View: TypeAlias = Readings | Banded | Responses | NearestModes
 
 
 class Record(NamedTuple):
@@ -126,9 +179,12 @@ class Record(NamedTuple):
     noise: np.ndarray  # without stated levels, in proportion to the data
     t: np.ndarray  # per row; the frequency domain comes after all times
     names: tuple[str, ...]  # of the sensors, if a gain applies
+    offsets: np.ndarray | float = 0.0  # what a sensor's offset of 1 adds
 
 
-def records_of(data: Sequence[Data], bin_width: float = 0.0) -> list[Record]:
+def records_of(
+    data: Sequence[Data], bin_width: float = 0.0, band: Band | None = None
+) -> list[Record]:
     """Long traces are averaged over bins of this width, in which a simulation hardly bends."""
     traces = [each for each in data if isinstance(each, Measurements)]
     t_end = max((each.t[-1] for each in traces), default=np.inf)
@@ -136,7 +192,9 @@ def records_of(data: Sequence[Data], bin_width: float = 0.0) -> list[Record]:
     records = []
     for each in data:
         if isinstance(each, Measurements):
-            records.append(_of_traces(each, levels[each._kinds], bin_width))
+            own = levels[each._kinds]
+            record = _of_traces(each, own, bin_width) if band is None else _in_band(each, own, band)
+            records.append(record)
         else:
             model, values, noise = (
                 _of_spectrum(each) if isinstance(each, Spectrum) else _of_modes(each)
@@ -158,7 +216,8 @@ def blurred(record: Record, width: float, unknown_gains: Collection[str]) -> Rec
     present = ~np.isnan(data.values) & (f > 0)[:, None]
     centred = np.isin(data.names, list(unknown_gains))
     # A little more damping keeps a peak from slipping between two frequencies.
-    model = Blurred(np.pi * (spacing + 2j * f), data._kinds, True, kernel, present, centred)
+    s = np.pi * (spacing + 2j * f)
+    model = Blurred(s, Responses.factors_of(data, s), True, kernel, present, centred)
     values = model.of_magnitudes(np.nan_to_num(np.abs(data.values)), np)
     values = np.where(kernel @ present > 0.3 * kernel.sum(axis=1, keepdims=True), values, np.nan)
     return Record(data, model, values, np.ones(values.shape), np.full(len(values), np.inf), ())
@@ -188,7 +247,7 @@ def _of_traces(data: Measurements, levels: np.ndarray, bin_width: float) -> Reco
         if 2 * len(starts) <= len(t):
             return _binned(data, t[first:], values[first:], noise[first:], starts)
     values = np.where((t >= 0)[:, None], values, np.nan) if first else values
-    return Record(data, Readings(t[None, :, None], data._kinds), values, noise, t, data.names)
+    return Record(data, Readings(t[None, :, None], data._kinds), values, noise, t, data.names, 1.0)
 
 
 def _binned(
@@ -205,7 +264,41 @@ def _binned(
     mean, centre, square = sums[1:] / total
     spread = np.sqrt(np.maximum(square - centre**2, 0))
     times = t[starts, None] + np.nan_to_num([centre - spread, centre + spread])
-    return Record(data, Readings(times, data._kinds), mean, total**-0.5, t[starts], data.names)
+    return Record(data, Readings(times, data._kinds), mean, total**-0.5, t[starts], data.names, 1.0)
+
+
+def _in_band(data: Measurements, levels: np.ndarray, band: Band) -> Record:
+    data = data.between(0.0, np.inf)
+    t, noise = (
+        data.t,
+        np.broadcast_to(levels if data.noise is None else data.noise, data.values.shape),
+    )
+    step = float(np.median(np.diff(t))) if len(t) > 1 else np.inf
+    low, high = checked_band(band, 0.5 / step)
+    width = step * max(1, min(len(t) // _MANY_ROWS, int(1 / (_BINS_A_PERIOD * high * step))))
+    bins = np.floor((t - t[0] + step / 2) / width).astype(int)
+    starts, count = np.flatnonzero(np.diff(bins, prepend=-1)), bins[-1] + 1
+    binned = _binned(data, t, data.values, noise, starts)
+    row = np.searchsorted(bins[starts], np.arange(count))
+    present = (bins[starts][row] == np.arange(count))[:, None] & ~np.isnan(binned.values[row])
+    lines = math.ceil(2 * count * width * low), min(count, int(2 * count * width * high) + 1)
+    if (rows := lines[1] - lines[0]) < 2:
+        raise InputError(
+            f"The traces are too short for the band from {low:g} to {high:g}. Widen it."
+        )
+    fade = min(_FADED_SHARE * count, _FADED_ROWS * count / rows)
+    rising = scipy.special.ndtr(8 * ((np.arange(count)[:, None] + 0.5) / fade - 0.5))
+    view = Banded(
+        Readings(binned.view.times[:, row], data._kinds), present * rising * rising[::-1], lines
+    )  # type: ignore[union-attr]
+    values, offsets = (
+        np.asarray(view.of_traces(x, np)) for x in (binned.values[row], 1.0 * present)
+    )
+    noise = np.sqrt(np.nansum(binned.noise**2, axis=0) / count) + 0 * values
+    times = np.minimum(t[0] + count * width * (np.arange(rows) + 0.5) / rows, t[-1])
+    return Record(
+        data, view, np.where(present.any(axis=0), values, np.nan), noise, times, data.names, offsets
+    )
 
 
 def _of_spectrum(data: Spectrum) -> tuple[Responses, np.ndarray, np.ndarray]:
@@ -215,19 +308,40 @@ def _of_spectrum(data: Spectrum) -> tuple[Responses, np.ndarray, np.ndarray]:
     if not magnitudes:
         values = np.where(np.isnan(values), complex(np.nan, np.nan), values)
         values, noise = np.vstack([values.real, values.imag]), np.vstack([noise, noise])
-    return Responses(2j * np.pi * data.frequency, data._kinds, magnitudes), values, noise
+    s = 2j * np.pi * data.frequency
+    return Responses(s, Responses.factors_of(data, s), magnitudes), values, noise
 
 
 def _of_modes(data: Resonances) -> tuple[NearestModes, np.ndarray, np.ndarray]:
     f = data.frequency
-    values, noise = [f], [f if data.noise is None else data.noise]
+    values = [f if data.baseline is None else f - data.baseline]
+    noise = [f if data.noise is None else data.noise]
     if data.damping_ratio is not None:
         values.append(data.damping_ratio)
         noise.append(np.ones(len(f)) if data.damping_noise is None else data.damping_noise)
     return (
-        NearestModes(f, np.full(len(f), -1), len(values)),
+        NearestModes(f, data._given_modes, len(values)),
         np.column_stack(values),
         np.column_stack(noise),
+    )
+
+
+def with_baseline(record: Record, frequencies: np.ndarray) -> Record:
+    """`frequencies` are those of all modes, in the state that the baseline was measured in."""
+    data, view = record.data, record.view
+    assert (
+        isinstance(data, Resonances)
+        and isinstance(view, NearestModes)
+        and data.baseline is not None
+    )
+    index = NearestModes(data.baseline, view.index, 1).paired(frequencies[:, None], np)
+    if not frequencies[index].all():
+        raise InputError(
+            "mode names a rigid motion, whose frequency is 0. It counts from there as 0."
+        )
+    baseline = np.stack([data.baseline, frequencies[index]])
+    return record._replace(
+        view=NearestModes(view.frequency, np.asarray(index), view.channels, baseline)
     )
 
 

@@ -1,7 +1,8 @@
 """What traces and spectra share: values by sensor, along times or frequencies."""
 
+import copy
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -9,7 +10,17 @@ from ..._errors import InputError, real_array, shorten
 from ..._types import Points
 
 
+class Origin(NamedTuple):
+    """What was taken from a recording, for its picture."""
+
+    t: np.ndarray
+    values: np.ndarray
+    window: tuple[float, float]
+    band: tuple[float, float]
+
+
 class SensorData:
+    _origin: Origin | None = None
     notes: tuple[str, ...] = ()  # how it was read, one sentence each
 
     def __init__(
@@ -58,10 +69,27 @@ class SensorData:
         if np.isinf(values).any():
             raise InputError("values must be finite. Mark a gap with NaN.")
 
+    def _rows(self, axis_name: str, kept: np.ndarray) -> Self:
+        part = copy.copy(self)
+        for name in (axis_name, "values", "noise"):
+            if (whole := getattr(self, name)) is not None:
+                setattr(part, name, whole[kept])
+        return part
+
     @property
     def _kinds(self) -> np.ndarray:
         """The order of the derivative that each sensor measures."""
         return self.velocity + 2 * self.acceleration
+
+
+def checked_band(band: Any, highest: float = np.inf) -> tuple[float, float]:
+    """Cut off at the `highest` frequency that the data can hold."""
+    ends = real_array("band", (0, highest) if band is None else band)
+    if ends.shape != (2,) or not 0 <= ends[0] < ends[1]:
+        raise InputError(f"band must be two frequencies (low, high), not {shorten(band)}.")
+    if ends[0] >= highest:
+        raise InputError(f"The band starts at {ends[0]:g}, but the data only reach {highest:.6g}.")
+    return float(ends[0]), float(min(ends[1], highest))
 
 
 def checked_noise(name: str, noise: Any, values: np.ndarray) -> np.ndarray | None:

@@ -1,18 +1,20 @@
 """Measurements in the frequency domain."""
 
+import copy
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 from jaxtyping import Float, Inexact
 
 from ..._errors import InputError, real_array, shorten
+from ..._simulation.modes import MOST_MODES
 from ..._tables.channels import FREQUENCY
 from ..._tables.impedances import complex_columns
 from ..._tables.reader import File, Files, read_table
 from ..._tables.resonances import read_resonances
 from ..._types import Array, Numbers, Point, Points
 from .reading import Factor, Reading, SensorNames
-from .sensor_data import SensorData, checked_noise
+from .sensor_data import Origin, SensorData, checked_noise
 
 
 class Spectrum(SensorData):
@@ -25,6 +27,8 @@ class Spectrum(SensorData):
         noise: The standard deviation of a magnitude, or of each of the real and the imaginary
             part: one number, one per sensor, or (frequencies, sensors).
         velocity, acceleration, names: As for `Measurements`.
+        reference: A position (dim,). The values are then ratios to the response there, which is
+            of the sensors' kind if all have the same, and else a displacement.
     """
 
     def __init__(
@@ -37,6 +41,7 @@ class Spectrum(SensorData):
         velocity: bool | Sequence[bool] | np.ndarray = False,
         acceleration: bool | Sequence[bool] | np.ndarray = False,
         names: Sequence[str] | None = None,
+        reference: Point | None = None,
     ) -> None:
         self.frequency = real_array("frequency", frequency)
         array = (
@@ -45,6 +50,13 @@ class Spectrum(SensorData):
         super().__init__(
             "frequency", self.frequency, positions, array, noise, (velocity, acceleration), names
         )
+        self.reference = None if reference is None else real_array("reference", reference)
+        if self.reference is not None and self.reference.shape != self.positions.shape[1:]:
+            raise InputError(
+                f"reference must be a position like the sensors', not {shorten(reference)}."
+            )
+        alike = reference is not None and not np.ptp(self._kinds)
+        self._reference_kind = int(self._kinds[0]) if alike else 0
         if np.isnan(array).all() or self.frequency[0] < 0:
             raise InputError("A spectrum needs measured values, at frequencies of at least 0.")
         if not np.iscomplexobj(array) and np.nansum(array.clip(max=0) ** 2) > 0.01 * np.nansum(
@@ -69,6 +81,7 @@ class Spectrum(SensorData):
         axis: str | int | None = None,
         axis_unit: str | None = None,
         channels: Mapping[str, str | int] | None = None,
+        reference: Point | None = None,
     ) -> "Spectrum":
         """Like `Measurements.read`, for a table over frequency or a UFF file.
 
@@ -80,9 +93,21 @@ class Spectrum(SensorData):
         columns, values = complex_columns(
             table := read_table(path, reading.sensors, request, channels)
         )
-        data = cls(table.axis, **reading.arguments(columns, values))
+        data = cls(table.axis, **reading.arguments(columns, values), reference=reference)
         data.notes = reading.notes(table, FREQUENCY, columns)
         return data
+
+    @property
+    def _probes(self) -> np.ndarray:
+        """Where the response is needed: at the sensors, and last at any reference."""
+        return (
+            self.positions
+            if self.reference is None
+            else np.vstack([self.positions, self.reference])
+        )
+
+    def _within(self, low: float, high: float) -> "Spectrum":
+        return self._rows("frequency", _in_band(self.frequency, low, high))
 
     def __repr__(self) -> str:
         return (
@@ -101,7 +126,15 @@ class Resonances:
             a fit takes it as proportional to the frequency.
         damping_noise: That of the damping ratios. By default `noise / frequency`, which means
             that a peak's half-width is known as well as its place.
+        mode: Each one's index in `natural_modes`, from 0; NaN or -1 where a fit must find it.
+        baseline: The same modes, measured in the state that the problem's given values describe.
+            Only the relative shifts from there are then fitted, and `noise` is that of a shift.
     """
+
+    notes: tuple[str, ...] = ()  # how it was read, one sentence each
+    _origin: Origin | None = None
+    # Whether `mode` may only be a file's numbering of its rows, and so is no more than a hint.
+    _counted = False
 
     def __init__(
         self,
@@ -110,6 +143,8 @@ class Resonances:
         *,
         noise: float | Numbers | None = None,
         damping_noise: float | Numbers | None = None,
+        mode: Numbers | None = None,
+        baseline: Numbers | None = None,
     ) -> None:
         self.frequency = real_array("frequency", frequency)
         usable = (self.frequency > 0) & np.isfinite(self.frequency)
@@ -118,7 +153,24 @@ class Resonances:
                 f"frequency must be a list of positive numbers, not {shorten(frequency)}."
             )
         self.noise = checked_noise("noise", noise, self.frequency)
-        self.damping_ratio = self.damping_noise = None
+        self.mode = self.baseline = self.damping_ratio = self.damping_noise = None
+        if mode is not None:
+            numbers = np.nan_to_num(real_array("mode", mode), nan=-1)
+            if (
+                numbers.shape != usable.shape
+                or not np.isin(numbers, np.arange(-1, MOST_MODES)).all()
+            ):
+                raise InputError(
+                    f"mode must hold an index from 0 to {MOST_MODES - 1} for each frequency, not "
+                    f"{shorten(mode)}."
+                )
+            self.mode = numbers.astype(int)
+        if baseline is not None:
+            self.baseline = real_array("baseline", baseline)
+            if self.baseline.shape != usable.shape or not (self.baseline > 0).all():
+                raise InputError(
+                    f"baseline must hold a frequency for each mode, not {shorten(baseline)}."
+                )
         if damping_ratio is not None:
             self.damping_ratio = ratios = real_array("damping_ratio", damping_ratio)
             if ratios.shape != self.frequency.shape or ((ratios < 0) | (ratios >= 1)).any():
@@ -141,12 +193,38 @@ class Resonances:
         damping_noise: float | Numbers | None = None,
         time_unit: str = "s",
     ) -> "Resonances":
-        """Read a table with the columns `frequency` and perhaps `damping ratio`, or a UFF file."""
+        """Read a UFF file, or a table with columns named like the arguments of `Resonances`."""
         found = read_resonances(path, time_unit)
-        return cls(
-            found["frequency"], found.get("damping_ratio"), noise=noise, damping_noise=damping_noise
+        numbers = found.get("mode", np.empty(0))
+        if not (np.isin(numbers, np.arange(MOST_MODES)) | np.isnan(numbers)).all():
+            del found["mode"]  # labels of some other kind
+        data = cls(**found, noise=noise, damping_noise=damping_noise)
+        data._counted = data.mode is not None and np.array_equal(
+            numbers, 1 + np.arange(len(numbers))
         )
+        data.notes = (f"Read {data}, with the columns {', '.join(found)}.",)
+        return data
+
+    @property
+    def _given_modes(self) -> np.ndarray:
+        return np.full(len(self.frequency), -1) if self.mode is None or self._counted else self.mode
+
+    def _within(self, low: float, high: float) -> "Resonances":
+        part, kept = copy.copy(self), _in_band(self.frequency, low, high)
+        for name, whole in vars(self).items():
+            if isinstance(whole, np.ndarray):
+                setattr(part, name, whole[kept])
+        return part
 
     def __repr__(self) -> str:
         low, high = self.frequency.min(), self.frequency.max()
         return f"Resonances({len(self.frequency)} modes from {low:g} to {high:g})"
+
+
+def _in_band(frequency: np.ndarray, low: float, high: float) -> np.ndarray:
+    if not (kept := (low <= frequency) & (frequency <= high)).any():
+        raise InputError(
+            f"No frequency of the data is in the band from {low:g} to {high:g}: they go from "
+            f"{frequency.min():.6g} to {frequency.max():.6g}. Widen it."
+        )
+    return kept

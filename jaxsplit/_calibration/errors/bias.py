@@ -57,12 +57,14 @@ class FittedValues(Quantity[np.ndarray]):
         self._objective, self._point, self._uncertainty = objective, point, uncertainty
         predictor, data = objective.predictor, objective.model.data
         self._method, self._dt = far_better(predictor.method, predictor.dt)
-        self._omega = np.array([max(map(highest_omega, data))])
+        highest = 2 * np.pi * (objective.model.band or (0, np.inf))[1]
+        self._omega = np.array([min(highest, max(map(highest_omega, data)))])
         sensors = [each.positions for each in data if not isinstance(each, Resonances)]
         self.sensors, self.forced = np.vstack(sensors) if sensors else None, bool(sensors)
         # A shift at the level of the solvers' accuracy never counts.
         self._least = np.maximum(uncertainty.stderr, 1e-6 * objective.unknowns.scale)
-        sizes = np.abs(point.vector) / self._least
+        shifts = all(getattr(each, "baseline", None) is not None for each in data)
+        sizes = np.abs(point.vector - shifts * objective.unknowns.start) / self._least
         # A stiffness goes with the square of a frequency.
         self._per_drift = 2 * sizes[objective.unknowns.in_problem].max(initial=0)
 
@@ -95,6 +97,18 @@ class FittedValues(Quantity[np.ndarray]):
         for index, record in objective.model.records.items():
             problem = setup.problems[index]
             space = predictor.shaped(setup.space, problem)
+            if getattr(record.view, "baseline", None) is not None:
+                # The shift on this space, on top of the fit's own frequencies at the baseline.
+                given = setup.problems[len(objective.model.data) + index]
+                before, table = (predictor.modes(setup.space, x, index) for x in (given, problem))
+                own = predictor.modes(
+                    predictor.space, unknowns.filled(unknowns.start)[index], index
+                )
+                factors = np.divide(
+                    own[:, :1], before[:, :1], 0 * own[:, :1], where=before[:, :1] > 0
+                )
+                results.append(np.hstack([factors * table[:, :1], table[:, 1:]]))
+                continue
             if not isinstance(record.data, Measurements):
                 results.append(np.asarray(predictor.steady(space, problem, index, record.view)))
                 continue
@@ -126,7 +140,9 @@ class Bias:
         self._values = values = FittedValues(objective, point, uncertainty)
         self.excess, self._polygon = values.excess, 0.0
         try:
-            fitted = tuple(jax.device_get(objective.unknowns.filled(point.vector)))
+            # The given values follow the fitted ones, for a baseline.
+            both = map(objective.unknowns.filled, (point.vector, objective.unknowns.start))
+            fitted = tuple(jax.device_get([problem for each in both for problem in each]))
             base = Setup(objective.predictor.space, fitted)
             self._ladder = ladder = Ladder(base, values, self._seconds, exact_polygon)
             self._polygon = ladder.polygon_error

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Float
 
+from ..data.spectra import Resonances
 from ..fitting.objective import Objective, Point
 from ..fitting.unknowns import DELAY
 from .laplace import Subspace
@@ -12,6 +13,7 @@ from .noise import Noise
 
 # Singular values of the Jacobian with unit columns: beyond the solvers' accuracy, and weak.
 _SINGULAR, _WEAK = 1e-7, 1e-2
+_MISSED = 0.01
 
 
 class Uncertainty:
@@ -207,8 +209,25 @@ def residual_doubts(
             f"The residuals are {ratio:.3g} times the stated noise. Either that is too low, or "
             f"{causes}. Do not trust the standard errors."
         )
+    elif not objective.noise_known and (missed := _worst_resonance(objective, point)) > _MISSED:
+        yield (
+            f"The fit misses a resonance by {missed:.1%}, far more than a frequency is usually "
+            "off. "
+            "The model lacks something, or the pairing is wrong. Do not trust the values."
+        )
     elif noise.correlated and (objective.noise_known or share > 0.01):
         yield (
             f"The residuals, {share:.1%} of the signal, are correlated. The standard errors allow "
             f"for correlated noise. If the noise is not so, {causes}."
         )
+
+
+def _worst_resonance(objective: Objective, point: Point) -> float:
+    """The largest relative miss of a frequency."""
+    model, worst = objective.model, 0.0
+    predictions = model.predicted(point.simulation.results, point.vector)
+    for record, predicted in zip(model.records.values(), predictions, strict=True):
+        if isinstance(record.data, Resonances):
+            misses = abs(predicted / record.data.frequency - 1)
+            worst = max(worst, misses[~np.isnan(record.values[:, 0])].max())
+    return worst

@@ -42,9 +42,10 @@ class Misfit:
         regularization: Mapping[str, Regularization] | None = None,
         devices: Sequence[jax.Device] | None = None,
         deform: Deform | None = None,
+        band: Sequence[float] | None = None,
     ) -> None:
         computing = Computing(method, dt, linear_solver, device_grid(devices), deform)
-        self._model = Model(space, problem, data, unknowns, regularization, computing)
+        self._model = Model(space, problem, data, unknowns, regularization, computing, band=band)
         self._arrays = self._model.arrays
 
     @cached_property

@@ -26,7 +26,8 @@ from ..._problem.problem import Problem
 from ..._space.space import Space
 from ..._types import Array, Bounds, Number
 from ..data.measurements import Measurements
-from ..data.records import Data, Readings, Record, Responses, View, records_of
+from ..data.records import Data, Readings, Record, Responses, View, records_of, with_baseline
+from ..data.sensor_data import checked_band
 from .entries import COEFFICIENTS
 from .observations import Observations
 from .prediction import Computing, Plans, Predictor, Result
@@ -67,9 +68,15 @@ class Model:
         regularization: Mapping[str, Regularization] | None,
         computing: Computing,
         binned: bool = False,
+        band: Sequence[float] | None = None,
     ) -> None:
         float_type()
         problems, self.data = _experiments(space, problem, data)
+        self.band = None if band is None else checked_band(band)
+        if self.band is not None:
+            self.data = [
+                x if isinstance(x, Measurements) else x._within(*self.band) for x in self.data
+            ]
         self._one_problem = isinstance(problem, Problem)
         self._one_data = not isinstance(data, list | tuple)
         if computing.devices is not None and space._host.devices is not None:
@@ -81,7 +88,12 @@ class Model:
         self.predictor = Predictor(space, starts, self.data, computing, lead)
         order = computing.method.order
         width = self.predictor.dt / (1 if order == 2 else 2 * order) if binned else 0.0
-        self._use(dict(enumerate(records_of(self.data, width))))
+        records = dict(enumerate(records_of(self.data, width, self.band)))
+        for index, measured in enumerate(self.data):
+            if getattr(measured, "baseline", None) is not None:
+                table = self.predictor.modes(space, starts[index], index)
+                records[index] = with_baseline(records[index], table[:, 0])
+        self._use(records)
 
     def with_records(self, records: dict[int, Record]) -> "Model":
         """Of other tables, by the number of their experiment."""
@@ -165,7 +177,9 @@ class Model:
             elif isinstance(record.view, Responses):
                 predictions.append(gains * record.view.measured(result, delay, xp))
             else:
-                predictions.append(record.view.simulated(result, delay, xp)[:, 0])
+                baseline = getattr(data, "baseline", None)
+                shifted = record.view.simulated(result, delay, xp)[:, 0]
+                predictions.append(shifted if baseline is None else baseline + shifted)
         return predictions
 
     def _by_differences(

@@ -9,7 +9,6 @@ from jaxtyping import Float
 
 from ..._jaxtools.values import namespace
 from ..._types import Array
-from ..data.measurements import Measurements
 from ..data.records import Record
 
 
@@ -22,7 +21,7 @@ class Observations(NamedTuple):
     weight: Any
     weighted: Any  # the value times its weight
     sensor: Any  # into `Unknowns.sensors`, or past its end
-    shifts: Any  # the weight, where an offset applies; else 0
+    shifts: Any  # what an offset of 1 adds, times the weight
 
     @classmethod
     def of(cls, records: Sequence[Record], sensors: Sequence[str]) -> "Observations":
@@ -30,8 +29,13 @@ class Observations(NamedTuple):
         for record in records:
             count = record.values.shape[1]
             sensor = np.array([number[name] for name in record.names] or len(sensors))
-            shifts = isinstance(record.data, Measurements)
-            parts = record.t[:, None], channels + np.arange(count), sensor, shifts, record.noise
+            parts = (
+                record.t[:, None],
+                channels + np.arange(count),
+                sensor,
+                record.offsets,
+                record.noise,
+            )
             columns.append([a.ravel() for a in np.broadcast_arrays(*parts, record.values)])
             channels += count
         table = [np.concatenate(column) for column in zip(*columns, strict=True)]

@@ -30,7 +30,7 @@ from ..._running.resampling import sensor_series
 from ..._running.saving import Sample, Save
 from ..._running.schedule import run_whole
 from ..._running.stepper import begin
-from ..._simulation.modes import mode_table, mode_table_nearby, needs_damping
+from ..._simulation.modes import crowd_among, mode_table, mode_table_nearby, needs_damping
 from ..._simulation.response import laplace_response, response_nearby
 from ..._space.space import Space
 from ..._types import Array, Number
@@ -44,6 +44,14 @@ _FEWEST_STEPS = 8
 _MODES_BEYOND, _MOST_MODES = 1.5, 300
 # A search costs about as much as this many Jacobians, whose program is as long as so many runs'.
 _JACOBIANS, _COMPILATIONS = 15, 2.5
+
+# With its Jacobians, stages and bias, for a few unknowns.
+_RUNS_OF_A_FIT = 150
+QUICKER_ROUTES = (
+    "After a strike, fit the recording's resonances; under a steady force, its spectrum against a "
+    'reference sensor. In a case, that is use = "resonances" or use = "spectrum". Or fit a short '
+    "window of the traces."
+)
 
 Simulate = Callable[[int, Plan], tuple[Sample, jax.Array]]
 Deform: TypeAlias = Callable[[jax.Array, PyTree], Array | Sequence[Number]]
@@ -98,6 +106,8 @@ class Predictor:
             elif measured.positions.shape[1] == space.mesh.dim:
                 names = [f"The sensor {name!r}" for name in measured.names]
                 cells_of(shaped._host, measured.positions, names)
+                if (reference := getattr(measured, "reference", None)) is not None:
+                    cells_of(shaped._host, reference[None], ["The reference"])
         self._only_compiled = bool(computing.devices or must_compile(space._base, False))
         # Planning is also what checks the problems.
         self._quick = self._plans("jax" if self._only_compiled else "scipy")
@@ -123,6 +133,12 @@ class Predictor:
 
     def mode_count(self, index: int) -> int:
         return self._mode_lists[index][0]
+
+    def modes(self, space: Space, problem: Problem, index: int) -> np.ndarray:
+        """The table of modes that an experiment's resonances are paired with."""
+        return np.asarray(
+            mode_table(self.shaped(space, problem), problem, *self._mode_lists[index])
+        )
 
     def shaped(self, space: Space, problem: Problem) -> Space:
         deform = self.computing.deform
@@ -170,7 +186,7 @@ class Predictor:
 
             return run
         if isinstance(measured, Spectrum):
-            steady: Any = response_nearby(space, problem, view.s, measured.positions)
+            steady: Any = response_nearby(space, problem, view.s, measured._probes)
         else:
             steady = mode_table_nearby(space, problem, *self._mode_lists[index], view.channels > 1)
         return lambda changed: steady(self.shaped(self.space, changed), changed)
@@ -178,7 +194,7 @@ class Predictor:
     def steady(self, space: Space, problem: Problem, index: int, view: Any) -> Array:
         """Of an experiment in the frequency domain."""
         if isinstance(measured := self.data[index], Spectrum):
-            return laplace_response(space, problem, view.s, measured.positions)
+            return laplace_response(space, problem, view.s, measured._probes)
         return mode_table(space, problem, *self._mode_lists[index])
 
     def _plans(self, engine: Engine) -> Plans:
@@ -219,6 +235,22 @@ class Predictor:
             for place, index in enumerate(members):
                 results[index] = jax.tree.map(lambda x, place=place: x[place], stacked)
         return [results[index] for index in range(len(plans))]
+
+
+def slowness(predictor: Predictor) -> str | None:
+    """A sentence, if its traces would take hours to fit."""
+    size = Size.of(predictor.space.mesh, predictor.space.degree)
+    return too_slow(Work(size, predictor.method, predictor.steps))
+
+
+def too_slow(run: Work) -> str | None:
+    if (hours := _RUNS_OF_A_FIT * run.soonest() / 3600) < 1:
+        return None
+    return (
+        f"A fit of the whole traces takes {run.steps:.2g} steps for each run, and about "
+        f"{hours:.2g} "
+        f"hours in all. {QUICKER_ROUTES}"
+    )
 
 
 def series_on(
@@ -289,19 +321,23 @@ def _series(
 
 
 def _mode_list(space: Space, problem: Problem, data: Resonances) -> tuple[int, bool]:
+    given, listed = data._given_modes, 0 if data.mode is None else data.mode.max() + 1
+    if (given >= 0).all():
+        return listed, needs_damping(space, problem, listed)
     most, wanted = min(space._base.unknown_count, _MOST_MODES), _MODES_BEYOND * data.frequency.max()
-    count = min(most, 4 * len(data.frequency) + 8)
+    count = min(most, max(4 * len(data.frequency) + 8, listed))
     damped = needs_damping(space, problem, count)
-    while (highest := float(mode_table(space, problem, count, damped)[-1, 0])) < wanted:
+    while (found := np.asarray(mode_table(space, problem, count, damped))[:, 0])[-1] < wanted:
         # By Weyl's law.
-        needed = math.ceil(1.2 * count * (wanted / max(highest, 1e-9 * wanted)) ** space.mesh.dim)
+        needed = math.ceil(1.2 * count * (wanted / max(found[-1], 1e-9 * wanted)) ** space.mesh.dim)
         if count == most or needed > 4 * most:
-            if highest >= data.frequency.max():
+            if found[-1] >= data.frequency.max():
                 break
+            advice = "Check the unit and the start, or leave out the highest."
             raise InputError(
                 f"The resonances reach {data.frequency.max():.4g}, but at the starting values "
-                f"mode {count} is only at {highest:.4g}, and at most {most} are computed. Check "
-                "the unit and the start, or leave out the highest."
+                f"mode {count} is only at {found[-1]:.4g}, and at most {most} are computed. "
+                f"{crowd_among(found, np.inf) or advice}"
             )
         count = min(most, needed)
     return count, damped

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from .approach import along_blurred_spectra, near_resonances, with_best_delay
+from .approach import along_blurred_spectra, with_best_delay
 from .descent import Descent, quasi_newton
 from .gauss_newton import gauss_newton
 from .objective import Objective, Point, Report
@@ -71,7 +71,7 @@ class Search:
         return self.objective.with_gradient(y, self.objective.window(until, y))[2]
 
     def _approached(self, y: np.ndarray) -> np.ndarray:
-        """Brought near the resonances of any frequency-domain data, and near the delay."""
+        """Brought near the peaks of any spectra, and near the delay."""
         objective, unknowns = self.objective, self.objective.unknowns
         if not len(y):
             return y
@@ -79,7 +79,6 @@ class Search:
         def report(point: Point) -> None:
             self._report(point._replace(until=0.0))
 
-        y = near_resonances(objective, y) if objective.few else y
         y = along_blurred_spectra(objective, y, self._descend, report)
         if not self._forward or DELAY not in unknowns.by_name:
             return y

@@ -100,7 +100,7 @@ class _Systems:
     def _basic(self, system: int, values: np.ndarray) -> np.ndarray:
         if not system:
             return values
-        frame, (r, a, b) = self._frame(system), (values[0], *np.radians(values[1:]))
+        frame, r, (a, b) = self._frame(system), values[0], np.radians(values[1:]).tolist()
         if (kind := self._cards[system][0][5]) == "C":
             values = np.array([r * np.cos(a), r * np.sin(a), values[2]])
         elif kind == "S":

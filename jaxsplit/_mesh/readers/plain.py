@@ -1,5 +1,6 @@
 """Formats that are little more than two arrays: SU2, Triangle and TetGen, and MATLAB's p, e, t."""
 
+import math
 import re
 from contextlib import suppress
 from pathlib import Path
@@ -86,7 +87,7 @@ def read_matlab(path: Path) -> FileContent:
     import scipy.io
 
     require_size(
-        sum(8 * np.prod(shape) for shape in _matrices(path).values()), _limits.MESH_FILE_BYTES
+        sum(8 * math.prod(shape) for shape in _matrices(path).values()), _limits.MESH_FILE_BYTES
     )
     with quietly("MATLAB"):
         arrays = scipy.io.loadmat(path, variable_names=_matrices(path).keys() & {"p", "e", "t"})

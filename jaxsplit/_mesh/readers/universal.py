@@ -39,6 +39,8 @@ _CORNERS_FIRST = {
     ("wedge", 15): [0, 2, 4, 9, 11, 13, 1],
     ("hexahedron", 20): [0, 2, 4, 6, 12, 14, 16, 18, 1],
 }
+# Gmsh also writes cells with a node in the middle under these types, with the corners first.
+_LINEAR = 41, 44, 51, 54, 61, 64, 71, 74, 91, 94, 111, 112, 115
 _GROUPS, _NODE, _ELEMENT = ("2435", "2452", "2467", "2477"), 7, 8
 _MARK = re.compile(r"^ {0,5}-1 *$", re.MULTILINE)
 
@@ -58,16 +60,18 @@ def read(path: Path) -> FileContent:
     number = Numbering(whole(nodes[:, 0]))
     groups = [group for key in _GROUPS for body in sets.get(key, ()) for group in _groups(body)]
     content = FileContent(nodes[:, 4:], [])
-    for (shape, width), rows in _elements("\n".join(sets["2412"])).items():
+    for (code, width), rows in _elements("\n".join(sets["2412"])).items():
+        shape = _TYPES[code]
         table = np.array(rows, np.int64)
         order = np.argsort(table[:, 0])
         own = [
             Group(name, _places(table[order, 0], order, members[_ELEMENT]))
             for name, members in groups
         ]
-        if width != CORNERS[shape] and (shape, width) not in _CORNERS_FIRST:
+        in_turn = width != CORNERS[shape] and code not in _LINEAR
+        if in_turn and (shape, width) not in _CORNERS_FIRST:
             raise InputError(f"It has a {shape} with {width} nodes. Export it as MED or Gmsh.")
-        listed = table[:, 1:][:, _CORNERS_FIRST.get((shape, width), slice(None))]
+        listed = table[:, 1:][:, _CORNERS_FIRST[shape, width] if in_turn else slice(None)]
         content.blocks.append(Block(shape, number(listed), [g for g in own if len(g.members)]))
     content.node_sets = [
         Group(name, number(members[_NODE]))
@@ -82,10 +86,10 @@ def _places(labels: np.ndarray, order: np.ndarray, wanted: np.ndarray) -> np.nda
     return order[found[labels[found] == wanted]]
 
 
-def _elements(text: str) -> dict[tuple[str, int], list[list[int]]]:
+def _elements(text: str) -> dict[tuple[int, int], list[list[int]]]:
     """Rows of a label and nodes."""
     values, position = whole(numbers_in(text, "dataset 2412")).tolist(), 0
-    elements: dict[tuple[str, int], list[list[int]]] = {}
+    elements: dict[tuple[int, int], list[list[int]]] = {}
     while position < len(values):
         label, code, _, _, _, width = values[position : position + 6]
         if code not in _TYPES:
@@ -93,7 +97,7 @@ def _elements(text: str) -> dict[tuple[str, int], list[list[int]]]:
         start = position + 6 + 3 * (_TYPES[code] == "line")
         if not start < (position := start + width) <= len(values):
             raise ValueError("an element lacks some of its nodes")
-        elements.setdefault((_TYPES[code], width), []).append([label, *values[start:position]])
+        elements.setdefault((code, width), []).append([label, *values[start:position]])
     return elements
 
 
