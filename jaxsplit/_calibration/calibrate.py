@@ -131,6 +131,7 @@ class _Fitting:
         self._show, self._options, self._starts = show, (optimizer, iterations), starts
         self.history, self.interrupted = list[Iteration](), False
         self._y: np.ndarray | None = None
+        self.widened = 0.0  # the residuals over the stated noise, if that was raised
 
     def search(
         self, model: Callable[..., Model], computing: Computing, method: Method | None
@@ -166,12 +167,36 @@ class _Fitting:
                 search.keep_if_better(
                     search.evaluate(y if search.latest is None else search.latest.y)
                 )
+            else:
+                search = self._allowing_for_the_model(search)
             found = search.best is not None and not search.blocked
             reached = search.best if found else search.latest
             self._y = y if reached is None else reached.y
             if self.interrupted or found or last:
                 break
         return search
+
+    def _allowing_for_the_model(self, search: Search) -> Search:
+        """Ratios are far more precise at some frequencies than a real model is. They would decide
+        the fit alone, so what the model misses is added to the noise.
+        """
+        model, self.widened = search.objective.model, 0.0
+        if search.best is None or not search.objective.noise_known:
+            return search
+        records, start = dict(model.records), 0
+        for index, record in model.records.items():
+            present = ~np.isnan(record.values)
+            scores = search.best.residuals[start : (start := start + present.sum())]
+            if getattr(record.data, "reference", None) is not None and np.mean(scores**2) > 2.25:
+                noise, self.widened = record.noise[present], float(np.mean(scores**2) ** 0.5)
+                excess = np.mean((scores * noise) ** 2)
+                records[index] = record._replace(noise=np.sqrt(record.noise**2 + excess))
+        if not self.widened:
+            return search
+        objective = Objective(model.with_records(records))
+        again = Search(objective, *self._options, partial(self._report, objective))
+        again.run(search.best.y, 1, persist=True)
+        return again
 
     def _report(self, objective: Objective, point: Point) -> None:
         self.history.append(
@@ -219,6 +244,11 @@ def _summary(
         doubts += uncertainty.instrument_doubts(shifts) if converged else ()
         doubts += fitting.pairings.doubts(objective, point, stderr)
         doubts += residual_doubts(objective, point, uncertainty.noise, math.sqrt(squares / count))
+    if fitting.widened:
+        doubts.append(
+            f"The residuals are {fitting.widened:.2g} times the ratios' noise, so the model misses "
+            "something. The weights and the standard errors allow for a miss of that size."
+        )
     problems, penalties = unknowns.filled(point.vector), point.simulation.penalties
     fit = Fit(
         unknowns.named(point.vector),

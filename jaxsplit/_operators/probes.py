@@ -38,9 +38,15 @@ def probes(
         stencil = _traced_probes(host.degree, arrays, points)
         return Stencil(stencil.indices, stencil.weights.astype(dtype))
     points = np.asarray(points)
+    # A fit asks for the same few points many times.
+    known = host.cache.get(key := ("probes", name))
+    if known is not None and np.array_equal(known[0], points):
+        return Stencil(known[1].indices, known[1].weights.astype(dtype))
     nodes = elements.nodes[cells_of(host, points, [f"{name}[{i}]" for i in range(len(points))])]
     chosen, weights = interpolation_weights(elements.points[nodes], host.degree, points, np)
-    return Stencil(position[nodes[np.arange(len(points)), chosen]], weights.astype(dtype))
+    indices = position[nodes[np.arange(len(points)), chosen]]
+    host.cache[key] = points.copy(), Stencil(indices, weights)
+    return Stencil(indices, weights.astype(dtype))
 
 
 def cells_of(host: Discretisation, points: np.ndarray, names: Sequence[str]) -> np.ndarray:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator
 
 from .._calibration.data.measurements import Measurements
 from .._calibration.data.sensor_data import Origin
@@ -106,6 +106,9 @@ def _draw_curve(axes: Any, below: Any, curve: _Curve) -> None:
     if curve.axis == "frequency" and curve.modes is None:
         measured, simulated = np.abs(measured), np.abs(simulated)
         axes.set_yscale("log" if simulated.any() else "linear")
+        axes.yaxis.set_major_locator(
+            LogLocator(subs=(1, 3) if np.ptp(np.log10(simulated + 1e-300)) < 2 else (1,))
+        )
         axes.minorticks_off()
         axes.yaxis.set_major_formatter("{x:g}")
     axes.plot(x, measured, ".", color="0.55", markersize=size, label="data")
@@ -199,8 +202,8 @@ def _draw_convergence(fit: Fit, figure: Any, place: tuple[int, ...]) -> None:
     misfits, windows = np.transpose([(step.misfit, step.window) for step in fit.history])
     numbers, whole = np.arange(1, len(misfits) + 1), windows == windows.max()
     for chosen, colour, label in (
-        (~whole, "C1", "early or blurred data"),
-        (whole, "C0", "all data"),
+        (~whole, "C1", "on the way"),
+        (whole, "C0", "the fit itself"),
     ):
         if chosen.any():
             shown = np.where(chosen & (misfits > 0), misfits, np.nan)

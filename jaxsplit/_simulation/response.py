@@ -2,14 +2,14 @@
 
 from collections.abc import Callable
 from functools import cache, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
 from jax.tree_util import Partial
 from jaxtyping import Complex, Float, PyTree
+from scipy.linalg.lapack import zgetrf, zgetrs
 
 from .._errors import InputError, SimulationError
 from .._jaxtools.arrays import one_or_nan
@@ -66,7 +66,7 @@ def frequency_response(
 
 def laplace_response(space: Space, problem: Problem, s: Array, sensors: Points) -> Array:
     """For forces e^{st}."""
-    inputs, sensing = _checked(space, problem, sensors)
+    inputs, sensing = checked_for_response(space, problem, sensors)
     if must_compile(space._base, inputs.traced or not is_concrete((sensing, s))):
         return _response(space._base, inputs.bound("jax"), sensing, s)
     equations, s = HarmonicEquations.of(space, problem, sensors), np.asarray(s)
@@ -74,7 +74,7 @@ def laplace_response(space: Space, problem: Problem, s: Array, sensors: Points) 
     return np.vstack([equations.solved(group) @ equations.sensors.T for group in groups])
 
 
-def _checked(space: Space, problem: Problem, sensors: Points) -> tuple[Inputs, Stencil]:
+def checked_for_response(space: Space, problem: Problem, sensors: Points) -> tuple[Inputs, Stencil]:
     inputs = Inputs.of(space, problem, float_type())
     if inputs.forcing.points is None:
         raise InputError(
@@ -89,7 +89,7 @@ def _checked(space: Space, problem: Problem, sensors: Points) -> tuple[Inputs, S
     return inputs, probes(space._host, "sensors", sensors, inputs.dtype)
 
 
-def _force(system: System) -> Pair:
+def force_of(system: System) -> Pair:
     assert system.forcing.points is not None
     return -1 * system.apply(load=Load(points=system.xp.asarray(system.forcing.points.amplitudes)))
 
@@ -97,20 +97,20 @@ def _force(system: System) -> Pair:
 class HarmonicEquations(NamedTuple):
     """Of a concrete problem, on its unknowns alone."""
 
-    matrices: list[scipy.sparse.csr_array]  # A, D and M
+    matrices: Any  # A, D and M: sparse, or of a projection dense
     force: Float[np.ndarray, " unknowns"]
     sensors: Float[np.ndarray, "sensors unknowns"]
 
     @classmethod
     def of(cls, space: Space, problem: Problem, sensors: Points) -> "HarmonicEquations":
-        inputs, sensing = _checked(space, problem, sensors)
+        inputs, sensing = checked_for_response(space, problem, sensors)
         system = inputs.bound("scipy").system
         reduction = Reduction(space._base, matrix_values(system))
         count = len(sensing.indices)
         unit = jax.tree.map(lambda x: np.zeros((count, len(x))), system.zeros())
         np.add.at(unit.bulk, (np.arange(count)[:, None], sensing.indices), sensing.weights)
         return cls(
-            reduction.matrices, reduction.equations(_force(system)), reduction.equations(unit)
+            reduction.matrices, reduction.equations(force_of(system)), reduction.equations(unit)
         )
 
     @property
@@ -120,6 +120,22 @@ class HarmonicEquations(NamedTuple):
     def solved(self, s: np.ndarray) -> Complex[np.ndarray, "frequencies unknowns"]:
         return sweep(self.matrices, s, np.tile(self.force + 0j, (len(s), 1)))
 
+    def both_ways(self, s: np.ndarray) -> tuple[np.ndarray, Callable[[], list[np.ndarray]]]:
+        """The solutions, and on demand those of the transposed equations for each sensor."""
+        if not isinstance(self.matrices, np.ndarray):
+            mirrored = self._replace(matrices=[matrix.T.tocsr() for matrix in self.matrices])
+            return self.solved(s), cache(
+                lambda: [mirrored._replace(force=row).solved(s) for row in self.sensors]
+            )
+        systems, solved = np.tensordot(s[:, None] ** np.arange(3), self.matrices, 1), []
+        for system in systems:
+            factors = zgetrf(system.T, overwrite_a=True)[:2]
+            solved.append(
+                [zgetrs(*factors, self.force, 1)[0], *zgetrs(*factors, self.sensors.T)[0].T]
+            )
+        z, *adjoints = np.swapaxes(solved, 0, 1)
+        return z, lambda: adjoints
+
 
 @per_device
 @partial(jax.jit, static_argnums=0)
@@ -127,7 +143,7 @@ def _response(
     host: Discretisation, discrete: DiscreteProblem, sensors: Stencil, s: jax.Array
 ) -> jax.Array:
     system = discrete.system
-    force, values = _force(system), matrix_values(system)
+    force, values = force_of(system), matrix_values(system)
 
     @jax.checkpoint
     def group(s: jax.Array) -> jax.Array:
@@ -178,27 +194,26 @@ def _solve_on_host(host: Discretisation, adjoint: bool, values: PyTree, s: Array
 
 
 def response_nearby(
-    space: Space, problem: Problem, s: np.ndarray, sensors: Points
+    space: Space,
+    problem: Problem,
+    s: np.ndarray,
+    sensors: Points,
+    equations: Callable[..., HarmonicEquations] = HarmonicEquations.of,
 ) -> Callable[[Space, Problem], np.ndarray]:
     """A cheap `laplace_response` that is exact for this problem, and to first order near it.
 
     By reciprocity, that takes one further solve for each sensor, however many numbers change.
     """
-    here = HarmonicEquations.of(space, problem, sensors)
-    z = here.solved(s)
-
-    @cache
-    def adjoints() -> list[np.ndarray]:
-        transposed = [matrix.T.tocsr() for matrix in here.matrices]
-        return [here._replace(matrices=transposed, force=row).solved(s) for row in here.sensors]
+    here = equations(space, problem, sensors)
+    z, adjoints = here.both_ways(s)
 
     def nearby(moved: Space, changed: Problem) -> np.ndarray:
         if changed is problem:
             return z @ here.sensors.T
-        there = HarmonicEquations.of(moved, changed, sensors)
+        there = equations(moved, changed, sensors)
         defects = there.force - here.force + 0 * z
         for power, (new, old) in enumerate(zip(there.matrices, here.matrices, strict=True)):
-            if (change := new - old).nnz:
+            if abs(change := new - old).max():
                 defects -= s[:, None] ** power * (change @ z.T).T
         return z @ there.sensors.T + np.column_stack(
             [(w * defects).sum(axis=1) for w in adjoints()]

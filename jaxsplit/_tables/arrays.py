@@ -38,7 +38,7 @@ def read_wav(path: Path) -> list[Channel]:
     values = data.reshape(len(data), -1).T.astype(float)
     if data.dtype.kind in "iu":
         values = values / 2 ** (8 * data.itemsize - 1) - (data.dtype.kind == "u")
-    axis = even_axis(0, 1 / rate, len(data), "its sample rate")
+    axis = even_axis(0, 1 / rate, len(data), "the file's sample rate")
     return [Channel(str(i), FULL_SCALE, x, axis, numbered=True) for i, x in enumerate(values, 1)]
 
 
@@ -176,6 +176,6 @@ def _stated_axis(
             if value > 0 and (key in _STEPS or _RATE.fullmatch(key)):
                 step = value if key in _STEPS else 1 / value
                 return even_axis(
-                    start, step, count, f"its {name} = {value:g}", _STEPS.get(key, "s")
+                    start, step, count, f"the file's {name} = {value:g}", _STEPS.get(key, "s")
                 )
     return None

@@ -34,7 +34,7 @@ def read_tektronix(lines: list[str]) -> list[Channel]:
                 f"{shorten(settings.get('Record Length'))}. Copy the file again."
             )
         t, values = np.transpose(pairs)
-        axis = Axis(t, settings.get("Horizontal Units", "s"), "", "its own times")
+        axis = Axis(t, settings.get("Horizontal Units", "s"), "", "the times beside each channel")
         name, unit = settings.get("Source"), settings.get("Vertical Units", "V")
         channels.append(
             Channel(name or str(len(channels) + 1), unit, values, axis, numbered=not name)

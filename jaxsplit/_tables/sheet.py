@@ -153,7 +153,7 @@ def channels_of(sheet: Sheet, request: Request, delimiter: str) -> tuple[list[Ch
         values, origin = seconds_of([numbered[line][index] for line in lines], lines.tolist())
         channels[index] = channels[index]._replace(values=values, lines=lines, origin=origin)
     if sheet.clock:
-        axis = even_axis(*sheet.clock, len(lines), "its start and increment")
+        axis = even_axis(*sheet.clock, len(lines), "the file's start and increment")
         # Rows may have been cut out, which the counter shows.
         if counter and not ((counts := channels[counter[0]].values) % 1 > 0).any():
             axis = axis._replace(values=sheet.clock[0] + sheet.clock[1] * counts)

@@ -14,6 +14,8 @@ from ..._tables.units import FULL_SCALE, KINDS, magnitude_of, motion_of
 from ..._types import Point
 from .sensor_data import broadcast
 
+KIND_NAMES = "a displacement or a pressure", "a velocity", "an acceleration"
+
 Factor: TypeAlias = float | Mapping[str, float] | None
 SensorNames: TypeAlias = bool | str | Sequence[str]
 
@@ -72,7 +74,8 @@ class Reading:
                 column.unit
             ) + f", times {factor:.6g}" * bool(factor != 1)
             rows.append(
-                f"{shorten(column.name)} is the {KINDS[kind]} in the channel {column.source}{unit}."
+                f"{shorten(column.name)} is {KIND_NAMES[kind]}, from the channel "
+                f"{column.source}{unit}."
             )
         return tuple(rows)
 

@@ -93,6 +93,7 @@ class Responses(eqx.Module):
     s: Complex[np.ndarray, " frequencies"]
     factors: Complex[np.ndarray, "frequencies sensors"]  # the power of s that each measures
     magnitudes: bool = eqx.field(static=True)
+    rough: bool = eqx.field(static=True)  # whether it only serves on the way to the fit
 
     @classmethod
     def factors_of(cls, data: Spectrum, s: np.ndarray) -> np.ndarray:
@@ -217,7 +218,7 @@ def blurred(record: Record, width: float, unknown_gains: Collection[str]) -> Rec
     centred = np.isin(data.names, list(unknown_gains))
     # A little more damping keeps a peak from slipping between two frequencies.
     s = np.pi * (spacing + 2j * f)
-    model = Blurred(s, Responses.factors_of(data, s), True, kernel, present, centred)
+    model = Blurred(s, Responses.factors_of(data, s), True, True, kernel, present, centred)
     values = model.of_magnitudes(np.nan_to_num(np.abs(data.values)), np)
     values = np.where(kernel @ present > 0.3 * kernel.sum(axis=1, keepdims=True), values, np.nan)
     return Record(data, model, values, np.ones(values.shape), np.full(len(values), np.inf), ())
@@ -309,7 +310,7 @@ def _of_spectrum(data: Spectrum) -> tuple[Responses, np.ndarray, np.ndarray]:
         values = np.where(np.isnan(values), complex(np.nan, np.nan), values)
         values, noise = np.vstack([values.real, values.imag]), np.vstack([noise, noise])
     s = 2j * np.pi * data.frequency
-    return Responses(s, Responses.factors_of(data, s), magnitudes), values, noise
+    return Responses(s, Responses.factors_of(data, s), magnitudes, False), values, noise
 
 
 def _of_modes(data: Resonances) -> tuple[NearestModes, np.ndarray, np.ndarray]:

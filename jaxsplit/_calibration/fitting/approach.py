@@ -1,5 +1,6 @@
 """Ways towards the right minimum, where a descent on the misfit itself would be trapped."""
 
+import dataclasses
 from itertools import compress
 from typing import Any
 
@@ -25,16 +26,25 @@ def along_blurred_spectra(
         for index, record in model.records.items()
         if isinstance(record.data, Spectrum) and len(record.data.frequency) >= 16
     }
-    gains = list(compress(unknowns.sensors, unknowns.linear[0] >= 0))
-    if not spectra or (objective.few and _overlaps(objective, y)):
+    if not spectra:
         return y
-    for width in _BLURS:
+    gains = list(compress(unknowns.sensors, unknowns.linear[0] >= 0))
+    quick = {
+        i: r._replace(view=dataclasses.replace(r.view, rough=True)) for i, r in spectra.items()
+    }  # type: ignore[call-arg]
+    sharp = Objective(model.with_records(quick))
+    for width in () if objective.few and _overlaps(sharp, y) else _BLURS:
         records = {index: blurred(record, width, gains) for index, record in spectra.items()}
         rough = Objective(model.with_records(records))
         window = Window(np.inf, y, 0.1 * width * (len(rough.signal) / max(1, len(y) / 10)) ** 0.5)
         if rough.few and rough.linearised(y, np.inf).misfit == np.inf:
-            break
+            return y
         y = descend(rough, y, window, _BLURRED_ITERATIONS, report)[0].y
+        if objective.few and width < _BLURS[0] and _overlaps(sharp, y):
+            break
+    alone = objective.few and len(spectra) == len(model.records)
+    if alone and sharp.linearised(y, np.inf).misfit < np.inf:
+        y = descend(sharp, y, Window(np.inf, y, 0.0), 5 * _BLURRED_ITERATIONS, report)[0].y
     return y
 
 

@@ -8,6 +8,10 @@ from scipy.optimize import least_squares, lsq_linear
 
 from .objective import Objective, Point, Report, Window
 
+# In y, beyond which the linear model says nothing. A number that has drifted to where it has no
+# effect would otherwise promise a gain for ever.
+_REACH = 1.0
+
 
 class _Done(Exception):
     pass
@@ -22,7 +26,9 @@ def bounded_step(objective: Objective, y: np.ndarray, residuals: Any, jacobian: 
     damping = np.diag(1e-7 * norms + 1e-12 * (norms.max() or 1.0))
     q, r = np.linalg.qr(np.vstack([jacobian, damping]) / size)
     right = -q[: len(residuals)].T @ residuals / size
-    step = lsq_linear(r, right, (lower - y, upper - y), method="bvls")
+    step = lsq_linear(
+        r, right, (np.maximum(lower - y, -_REACH), np.minimum(upper - y, _REACH)), method="bvls"
+    )
     step.gain = np.sum((jacobian @ step.x) ** 2)
     return step
 

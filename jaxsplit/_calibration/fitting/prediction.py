@@ -31,15 +31,18 @@ from ..._running.saving import Sample, Save
 from ..._running.schedule import run_whole
 from ..._running.stepper import begin
 from ..._simulation.modes import crowd_among, mode_table, mode_table_nearby, needs_damping
+from ..._simulation.projection import Projection
 from ..._simulation.response import laplace_response, response_nearby
 from ..._space.space import Space
 from ..._types import Array, Number
 from ..data.measurements import Measurements
-from ..data.records import Data, Series, View
+from ..data.records import Data, Responses, Series, View
 from ..data.spectra import Resonances, Spectrum
 
 _FLOAT = np.dtype(np.float64)
 _FEWEST_STEPS = 8
+# Where a projection's response is off by more than this share, its slopes are not used.
+_ROUGH = 3e-3
 # Modes are computed up to this factor above a list's highest, at the starting values.
 _MODES_BEYOND, _MOST_MODES = 1.5, 300
 # A search costs about as much as this many Jacobians, whose program is as long as so many runs'.
@@ -108,9 +111,18 @@ class Predictor:
                 cells_of(shaped._host, measured.positions, names)
                 if (reference := getattr(measured, "reference", None)) is not None:
                     cells_of(shaped._host, reference[None], ["The reference"])
+        spectra = {i: each for i, each in enumerate(data) if isinstance(each, Spectrum)}
+        self._projections = {i: Projection(each._probes) for i, each in spectra.items()}
+        self._adapted: dict[int, Responses] = {}
+        self._exact: dict[int, tuple[np.ndarray, ...]] = {}
         self._only_compiled = bool(computing.devices or must_compile(space._base, False))
         # Planning is also what checks the problems.
         self._quick = self._plans("jax" if self._only_compiled else "scipy")
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Factorisations cannot be pickled."""
+        projections = {i: Projection(self.data[i]._probes) for i in self._projections}  # type: ignore[union-attr]
+        return vars(self) | {"_projections": projections, "_adapted": {}}
 
     @cached_property
     def compiled(self) -> Plans:
@@ -121,8 +133,8 @@ class Predictor:
         wanted = self.computing.engine
         if self._only_compiled and wanted == "auto":
             return "jax"
-        if not self._traces and wanted == "auto":
-            return "scipy"  # SciPy would solve for the compiled program too
+        if (self._mode_lists or not self._traces) and wanted == "auto":
+            return "scipy"  # it solves for a compiled response too, and is far quicker at modes
         steps = (self.grid(until).last if self.steps else 0) * len(self._traces) * (1 + slopes)
         work = Work(
             Size.of(self.space.mesh, self.space.degree), self.method, steps, self._nonlinear
@@ -186,10 +198,36 @@ class Predictor:
 
             return run
         if isinstance(measured, Spectrum):
-            steady: Any = response_nearby(space, problem, view.s, measured._probes)
+            steady: Any = self._response_nearby(space, problem, index, view)
         else:
             steady = mode_table_nearby(space, problem, *self._mode_lists[index], view.channels > 1)
         return lambda changed: steady(self.shaped(self.space, changed), changed)
+
+    def _response_nearby(
+        self, space: Space, problem: Problem, index: int, view: Responses
+    ) -> Callable[[Space, Problem], np.ndarray]:
+        """The slopes are a projection's, and so are the values for a view that is `rough`."""
+        projection, arguments = (
+            self._projections[index],
+            (space, problem, view.s, self.data[index]._probes),
+        )  # type: ignore[union-attr]
+        if projection.usable and self._adapted.get(index) is not view:
+            self._adapted[index] = view
+            projection.adapt(*arguments[:3])
+        if not projection.usable:
+            return response_nearby(*arguments)
+        rough = response_nearby(*arguments, projection.equations)
+        if view.rough:
+            return rough
+        here, (last, exact) = rough(space, problem), self._exact.get(index, (np.empty(0),) * 2)
+        if not np.array_equal(here, last):  # the fit's last point is asked for twice
+            exact = np.asarray(laplace_response(*arguments))
+            self._exact[index] = here, exact
+        correction = exact - here
+        if not np.linalg.norm(correction) < _ROUGH * np.linalg.norm(exact):
+            self._adapted.pop(index)
+            return response_nearby(*arguments)
+        return lambda moved, changed: rough(moved, changed) + correction
 
     def steady(self, space: Space, problem: Problem, index: int, view: Any) -> Array:
         """Of an experiment in the frequency domain."""

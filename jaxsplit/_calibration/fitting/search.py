@@ -92,6 +92,11 @@ class Search:
         objective = self.objective
         residuals = point.residuals[: len(objective.signal)]
         squares = residuals @ residuals
+        if (
+            not objective.predictor.steps
+            and squares < _IN_PHASE * objective.signal @ objective.signal
+        ):
+            return False  # the peaks are in their places
         if objective.noise_known:
             return bool(squares > 2.25 * len(residuals) + 10)
         smooth = lagged_products(residuals, objective.observations.channel).sum() > 0.5 * squares
