@@ -8,15 +8,17 @@ from matplotlib.axes import Axes as _Axes
 from matplotlib.figure import Figure as _Figure
 
 from . import Fit as _Fit
+from . import Mesh as _Mesh
 from . import Solution as _Solution
 from . import Space as _Space
 from . import _errors
 from ._pictures import fields as _fields
 from ._pictures import fits as _fits
+from ._pictures import parts as _parts
 from ._pictures import style as _style
 from ._types import Numbers as _Numbers
 
-__all__ = ["animation", "fit", "snapshot"]
+__all__ = ["animation", "fit", "parts", "snapshot"]
 
 
 def snapshot(
@@ -46,6 +48,12 @@ def fit(result: _Fit, space: _Space | None = None) -> _Figure:
     """Draw data against fit, the residuals, the correlations, and any field with its errors."""
     _errors.require_type("result", result, _Fit, "calibrate(...)")
     return _fits.draw(result, space)
+
+
+def parts(mesh: _Mesh) -> _Figure:
+    """Draw a mesh with the names of its boundaries, interfaces and regions."""
+    _errors.require_type("mesh", mesh, _Mesh, "Mesh.read(path)")
+    return _parts.draw_parts(mesh)
 
 
 def _nodal(name: str, space: _Space, values: object, axes: int) -> _np.ndarray:

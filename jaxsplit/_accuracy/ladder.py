@@ -77,12 +77,16 @@ class Ladder(Generic[Value]):
     def setup(self, rung: Rung, accuracy: float, final: bool = False) -> Setup:
         """A `final` one is for the user, who may go on to take many steps on it."""
         base, surface_degree = self.base, self._surface_degree if final else None
-        if rung.halvings < 0:
+        if remeshed := self.is_remeshed(rung.halvings):
             base = base.on_other(self._meshes(rung.halvings, ())[0], rung.degree, final)
-        if rung != self.own and (rung.halvings >= 0 or rung.gradings):
+        if rung != self.own and (rung.gradings or not remeshed):
             mesh, origins = self._meshes(rung.halvings, self._depths(rung))
             base = base.on(mesh, origins, rung.degree, surface_degree, final)
         return self.quantity.completed(base, accuracy)
+
+    @staticmethod
+    def is_remeshed(halvings: float) -> bool:
+        return halvings < 0 or halvings % 1 != 0
 
     def size(self, rung: Rung) -> Size:
         size = Size.of(self.mesh, rung.degree, rung.halvings)
@@ -113,22 +117,26 @@ class Ladder(Generic[Value]):
             for place, drift in zip(self.singularities, ungraded, strict=True)
         )
 
-    def _refined(self, halvings: int, depths: tuple[int, ...]) -> tuple[Mesh, Origins]:
-        """The origins are on the user's mesh, or on a coarser one that takes its place."""
+    def _refined(self, halvings: float, depths: tuple[int, ...]) -> tuple[Mesh, Origins]:
+        """The origins are on the user's mesh, or on another one that takes its place."""
         if any(depths):
             mesh, origins = self._meshes(halvings, ())
             places = list(zip(self.singularities, depths, strict=True))
             levels = (
-                [place.marker(max(0, halvings + level)) for place, depth in places if depth > level]
+                [
+                    place.marker(max(0, math.ceil(halvings) + level))
+                    for place, depth in places
+                    if depth > level
+                ]
                 for level in range(max(depths))
             )
             return mesh._graded([partial(_any_of, each) for each in levels], origins)
         if depths:
             return self._meshes(halvings, ())
-        if halvings >= 0:
-            return self.mesh._halved(halvings)
+        if not self.is_remeshed(halvings):
+            return self.mesh._halved(int(halvings))
         assert self.mesh._shape is not None
-        mesh = Mesh._built(self.mesh._shape, self.mesh.h * 2.0**-halvings)
+        mesh = self.mesh._shape(self.mesh.h * 2.0**-halvings)
         return mesh, Origins.own(mesh)
 
     # What is expected of them.
@@ -181,15 +189,15 @@ class Ladder(Generic[Value]):
         Two degrees must agree there, in less than the seconds `within`.
         """
         mesh, quantity, top = self.mesh, self.quantity, HIGHEST_DEGREE[self.mesh.dim]
-        if self.singularities or not self.base.portable:
+        if self.singularities or mesh._remeshed or not self.base.portable:
             return None
         assert mesh._shape is not None
         h = np.ptp(mesh.points, axis=0).max() / (3 if mesh._project else 1.5)
         while h > mesh.h:
-            if self.smooth_error(Rung(top - 1, math.log2(mesh.h / h))) > accuracy:  # type: ignore[arg-type]
+            if self.smooth_error(Rung(top - 1, math.log2(mesh.h / h))) > accuracy:
                 h /= 1.1
                 continue
-            coarse = Mesh._from(mesh._shape(h))
+            coarse = mesh._shape(h)
             sizes = [Size.of(coarse, degree) for degree in (top - 1, top)]
             needed = sum(quantity.seconds(size, accuracy / 2) for size in sizes)
             if needed > min(within, self.budget.seconds):

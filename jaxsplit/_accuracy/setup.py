@@ -21,7 +21,7 @@ class Rung(NamedTuple):
     """How a space is made from the user's mesh."""
 
     degree: int
-    halvings: int = 0  # of all edges; negative for a geometry that is meshed more coarsely
+    halvings: float = 0  # of all edges; a negative one or a fraction has the geometry meshed anew
     gradings: int = 0  # further halvings at the strongest singularity, and fewer at weaker ones
 
 

@@ -255,7 +255,7 @@ def _near_sources(inputs: Inputs, sensors: np.ndarray | None) -> Iterator[Singul
 def polygon_drift(mesh: Mesh) -> float:
     """The relative error of the frequencies, if the facets stand for a smooth boundary."""
     mesh = mesh._unrefined or mesh
-    if mesh._project is not None or mesh._exact or mesh.dim == 1:
+    if mesh._project is not None or (mesh._exact and mesh._curved_nodes is None) or mesh.dim == 1:
         return 0.0
     facets, normals = mesh.boundary_facets, outward_normals(mesh)
     touches = topology.incidence(facets, len(mesh.points))

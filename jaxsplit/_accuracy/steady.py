@@ -16,7 +16,7 @@ from .._limits import device_memory
 from .._operators.binding import require_space_and_problem
 from .._problem.problem import Problem
 from .._running.costs import Size
-from .._simulation.modes import LIGHT, MOST_MODES, Modes, is_damped, modes_and_neglect
+from .._simulation.modes import LIGHT, MOST_MODES, Modes, crowd, is_damped, modes_and_neglect
 from .._simulation.response import frequency_response
 from .._space.space import Space
 from .._types import Numbers, Points
@@ -59,6 +59,7 @@ def accurate_modes(
     *,
     damped: bool | None = None,
     above: float = 0.0,
+    up_to: float | None = None,
     refine: Collection[str] = SPACE,
     seconds: float | None = None,
     exact_polygon: bool = False,
@@ -70,10 +71,11 @@ def accurate_modes(
             space stays as it is, unless it has too few unknowns for the modes.
         damped: By default, wherever leaving the damping out would shift a frequency noticeably.
         above: As for `natural_modes`.
+        up_to: Instead of a `count`, all modes up to this frequency; the lowest in any case.
         refine: What may change: `"degree"`, `"mesh"` or both.
         seconds, exact_polygon: As for `recommend`; or without a tolerance, for `estimate_error`.
     """
-    quantity = ModeList(count, damped, above, tolerance)
+    quantity = ModeList(count, damped, above, tolerance, up_to)
     return estimated(quantity, space, problem, tolerance, refine, seconds, exact_polygon)
 
 
@@ -139,8 +141,14 @@ class ModeList(Quantity[Modes]):
     forced, finest = False, 1e-10
 
     def __init__(
-        self, count: int, damped: bool | None, above: float, tolerance: float | None
+        self,
+        count: int,
+        damped: bool | None,
+        above: float,
+        tolerance: float | None,
+        up_to: float | None = None,
     ) -> None:
+        self._up_to = up_to if up_to is None else 2 * math.pi * positive_number("up_to", up_to)
         self._count = whole_number("count", count, 1, MOST_MODES)
         self._damped, self._above = damped, above
         self._allowed = min(LIGHT, (tolerance or 1) / 20)
@@ -155,7 +163,12 @@ class ModeList(Quantity[Modes]):
 
     def on(self, setup: Setup, accuracy: float, budget: Budget) -> Modes:
         budget.spend(min(self.seconds(setup.size, accuracy), 1e300))
-        arguments = setup.space, setup.problem, self._count
+        modes = self._lowest(setup, min(self._count, setup.space._base.unknown_count))
+        self._omega = np.asarray(modes.omega)
+        return modes if self._up_to is None else self._all_up_to(self._up_to, setup, modes)
+
+    def _lowest(self, setup: Setup, count: int) -> Modes:
+        arguments = setup.space, setup.problem, count
         if self._damped is None and (self._above or is_damped(setup.problem)):
             self._damped = True
         modes, neglected = modes_and_neglect(*arguments, bool(self._damped), self._above)
@@ -163,10 +176,31 @@ class ModeList(Quantity[Modes]):
             # The first space decides, so that all are compared alike.
             self._damped = neglected > self._allowed
             modes = modes_and_neglect(*arguments, True)[0] if self._damped else modes
-        self._omega = np.asarray(modes.omega)
         return jax.device_get(modes)
 
+    def _all_up_to(self, highest: float, setup: Setup, modes: Modes) -> Modes:
+        """Lengthens the list, and keeps its length for the next space."""
+        most = min(MOST_MODES, setup.space._base.unknown_count // 2)
+        while (last := float(modes.omega[-1])) <= highest and not crowd(modes, setup.problem):
+            # By Weyl's law; a body's faces make the first modes come sooner.
+            growth = (highest / max(last, 1e-3 * highest)) ** (setup.space.mesh.dim - 0.5)
+            wanted = math.ceil(len(modes.omega) * growth) + 2
+            if len(modes.omega) == MOST_MODES or (last > 0 and wanted > 3 * MOST_MODES):
+                raise InputError(
+                    f"There are over {MOST_MODES} modes up to that frequency. Lower up_to."
+                )
+            self.fewest_unknowns = 3 * min(wanted, MOST_MODES) + 20
+            if len(modes.omega) >= most:
+                break
+            modes = self._lowest(setup, min(wanted, most, 6 * len(modes.omega)))
+        count = max(1, int((modes.omega <= highest).sum()))
+        self._count = min(count + 2, len(modes.omega), MOST_MODES)
+        self._omega = np.append(modes.omega[:count], highest)
+        return jax.tree.map(lambda x: x[:count], modes)
+
     def distance(self, value: Modes, reference: Modes) -> float:
+        count = min(len(value.omega), len(reference.omega))
+        value, reference = jax.tree.map(lambda x: x[:count], (value, reference))
         misses = np.abs(np.asarray(value.omega) - reference.omega)
         if self._damped:
             # Two roots of about one size may have changed places.

@@ -20,6 +20,8 @@ REFERENCE_SHARE = 0.15
 # ... what the elements may use; and what the singularities may use of that.
 _MESH_SHARE, _SINGULAR_SHARE = 0.8, 0.3
 _MOST_HALVINGS, _MOST_GRADINGS, _ATTEMPTS = 8, 24, 8
+# A geometry can also be meshed more coarsely, or between two halvings.
+_REMESHINGS = -3, -2, -1.5, -1, -0.5, 0.5, 1.5, 2.5
 # What may be refined.
 SPACE = ("degree", "mesh")
 LONGEST = 3600.0
@@ -173,8 +175,9 @@ class Search(Generic[Value]):
         ladder, meshing = self.ladder, "mesh" in self._free
         top = HIGHEST_DEGREE[ladder.mesh.dim]
         degrees = range(1, top + 1) if "degree" in self._free else [ladder.own.degree]
-        coarsest = -3 if ladder.mesh._remeshed and ladder.base.portable else 0
-        halvings = range(coarsest, _MOST_HALVINGS + 1) if meshing else [0]
+        halvings: list[float] = [*range(_MOST_HALVINGS + 1)] if meshing else [0]
+        if meshing and ladder.mesh._remeshed and ladder.base.portable:
+            halvings += _REMESHINGS
         allowed = _SINGULAR_SHARE * _MESH_SHARE * self.tolerance / (2 if self._failures else 1)
         extent = np.ptp(ladder.mesh.points, axis=0).max()
         for rung in map(Rung._make, product(degrees, halvings, [0])):

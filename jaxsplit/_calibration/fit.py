@@ -15,6 +15,8 @@ from .data.measurements import Measurements
 from .data.records import Data
 from .errors.impedances import Impedance
 
+_FADED = 0.05
+
 
 class Iteration(NamedTuple):
     values: dict[str, float | np.ndarray]
@@ -92,7 +94,11 @@ class Fit:
             return data.values, predicted
         gaps = np.isnan(data.values) | (data.t < 0)[:, None]
         f = np.arange(len(data.t))[:, None] / (2 * np.ptp(data.t))
-        cosines = dct(np.where(gaps, 0, [data.values, predicted]), axis=1)
+        both = np.where(gaps, np.nan, [data.values, predicted])
+        both = np.nan_to_num(both - np.nansum(both, 1, keepdims=True) / (~gaps).sum(0).clip(1))
+        # The ends fade, or what is outside the band would leak in there.
+        ends = np.minimum(np.arange(len(f)), np.arange(len(f))[::-1]) / (_FADED * len(f))
+        cosines = dct(both * np.sin(np.pi / 2 * np.minimum(ends, 1))[:, None] ** 2, axis=1)
         both = np.where(
             gaps, np.nan, idct(cosines * (self.band[0] <= f) * (f <= self.band[1]), axis=1)
         )

@@ -21,23 +21,13 @@ from .._problem.problem import DEFAULT, Problem
 from .._running.planning import Options
 from .._running.saving import Save
 from .._space.space import HIGHEST_DEGREE, Space, discretize
-from .document import Document, called_with
+from .document import Document
+from .meshes import mesh_of
 from .problems import ProblemReader
 from .walls import walls_of
 
 # By the order of the derivative that they measure.
 SENSOR_TABLES = ("sensors", "velocity_sensors", "acceleration_sensors")
-_SIZES = {
-    "h",
-    "length",
-    "breaks",
-    "radius",
-    "inner_radius",
-    "outer_radius",
-    "width",
-    "height",
-    "depth",
-}
 
 
 class Case:
@@ -47,7 +37,7 @@ class Case:
         self.dtype = np.dtype(self.tables.solver.precision)
         self.method, self.linear_solver = self._method(), self._linear_solver()
         self.options = Options(self.linear_solver, self.dtype, self.tables.solver.engine)
-        self.mesh = self._mesh()
+        self.mesh = mesh_of(self.document)
         self.sensors = self._sensors()
 
     @property
@@ -168,46 +158,6 @@ class Case:
         for array in (points, self.mesh.cells, *parts, *data):
             digest.update(np.ascontiguousarray(array, "<f8").tobytes())
         return digest.hexdigest()
-
-    def _mesh(self) -> Mesh:
-        table = self.tables.mesh
-        sizes = table.model_dump(include=_SIZES, exclude_none=True)
-        if table.file is not None and table.shape is None and not sizes:
-            with self.document.at("mesh.file"):
-                tags = table.boundary_file and self.document.file(table.boundary_file)
-                mesh = Mesh.read(self.document.file(table.file), tags or None)
-        elif table.shape is not None and table.file is None and table.boundary_file is None:
-            if (
-                table.shape == "interval"
-                and table.length
-                and (faces := self._layer_faces(table.length))
-            ):
-                sizes["breaks"] = [*sizes.get("breaks", ()), *faces]
-            with self.document.at("mesh"):
-                mesh = called_with(getattr(Mesh, table.shape), sizes, f"the shape {table.shape!r}")
-        else:
-            raise self.document.error(
-                "mesh", "give either a file, or a shape with its h and sizes."
-            )
-        reader = ProblemReader(self.document, mesh.dim)
-        for kind in ("boundaries", "regions", "interfaces"):
-            for name, text in getattr(table, kind).items():
-                with self.document.at(key := f"mesh.{kind}.{name}"):
-                    mesh = mesh.with_parts(**{kind: {name: reader.predicate(key, text)}})
-        return mesh
-
-    def _layer_faces(self, length: float) -> list[float]:
-        """Where the regions of an interval end, so that cells end there too."""
-        reader, x, faces = ProblemReader(self.document, 1), np.linspace(0, length, 2**16), []
-        for name, text in self.tables.mesh.regions.items():
-            inside = reader.predicate(f"mesh.regions.{name}", text)
-            changes = np.flatnonzero(np.diff(inside(x[None]) & (x >= 0)))
-            low, high = x[changes], x[changes + 1]
-            for _ in range(40 * bool(len(changes))):
-                before = inside([middle := (low + high) / 2]) == inside([low])
-                low, high = np.where(before, middle, low), np.where(before, high, middle)
-            faces += [float(f"{face:.12g}") for face in low if 1e-9 < face / length < 1 - 1e-9]
-        return faces
 
     def _sensors(self) -> dict[str, list[float]]:
         sensors: dict[str, list[float]] = {}

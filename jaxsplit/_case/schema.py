@@ -139,7 +139,9 @@ class Table(BaseModel):
 class MeshTable(Table):
     file: str | None = None
     boundary_file: str | None = None
-    shape: Literal["interval", "disk", "ball", "annulus", "rectangle", "box"] | None = None
+    shape: Literal["interval", "disk", "ball", "annulus", "rectangle", "box", "polygon"] | None = (
+        None
+    )
     h: Positive | None = None
     length: Positive | None = None
     breaks: list[float] | None = None
@@ -149,6 +151,10 @@ class MeshTable(Table):
     width: Positive | None = None
     height: Positive | None = None
     depth: Positive | None = None
+    outline: list[list[float]] | None = None
+    holes: list[list[list[float]]] | None = None
+    unit: str | None = None
+    names: dict[str, str] = {}
     degree: int = 1
     surface_degree: int | None = None
     surface_refinement: int = 0

@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any, NamedTuple
 
 from .._accuracy.estimate import ErrorEstimate
+from .._accuracy.ladder import Ladder
 from .._accuracy.quantity import Quantity
 from .._accuracy.setup import Rung
 from .._accuracy.steady import Estimated, estimated
@@ -40,7 +41,7 @@ class Setting(NamedTuple):
     observation: Observation
     plan: Plan
     reasons: list[str]
-    refinements: int = 0
+    refinements: float = 0
     gradings: int = 0
     verified: ErrorEstimate | None = None
 
@@ -59,7 +60,8 @@ def settle(case: Case) -> Setting:
     found = recommended(case, case.problem, case.t_end)
     chooser = chooser_of(case, found.space, found.problem, case.t_end)
     halved = f" on the mesh refined {found.refinements} time(s)" * (found.refinements > 0)
-    halved += " on a coarser mesh" * (found.refinements < 0)
+    if Ladder.is_remeshed(found.refinements):
+        halved = f" on a new mesh with h = {found.space.mesh.h:.3g}"
     halved += ", graded towards its corners and the like" * bool(found.gradings)
     reason = (
         f"For a tolerance of {tolerance:g}: degree {found.space.degree}{halved}, and "

@@ -16,12 +16,16 @@ from .._case.case import Case
 from .._case.document import CaseError
 from .._case.stepping import chooser_of, in_case_terms, settle
 from .._case.walls import fluid_beside, walls_of
-from .._errors import InputError
+from .._errors import InputError, warn
 from .._limits import device_memory, format_bytes
 from .._mesh import topology
 from .._mesh.mesh import Mesh
+from .._mesh.meshing.cad import is_cad_file
 from .._mesh.readers import is_mesh_file
 from .._methods.candidates import FALLBACKS
+from .._output.files import replacing
+from .._pictures.parts import draw_parts
+from .._pictures.style import save
 from .._running.costs import Size
 from .._running.progress import status_line
 from .._space.blocks import factor_bytes
@@ -37,12 +41,17 @@ from .terminal import say, show_table
 Rows = Iterator[tuple[str, str]]
 
 
-def inspect(path: Path) -> None:
-    if path.suffix.lower() != ".toml" and not is_mesh_file(path):
+def inspect(path: Path, out: Path) -> None:
+    case = Case(path) if path.suffix.lower() == ".toml" else None
+    if case is not None:
+        mesh = case.mesh
+    elif is_cad_file(path):
+        mesh = Mesh.from_cad(path)
+    elif is_mesh_file(path):
+        mesh = Mesh.read(path)
+    else:
         _show_channels(path)
         return
-    case = Case(path) if path.suffix.lower() == ".toml" else None
-    mesh = Mesh.read(path) if case is None else case.mesh
     show_table("Mesh", _mesh_rows(mesh))
     for title, parts, items in (
         ("Boundaries", mesh.boundaries, "facets"),
@@ -53,12 +62,24 @@ def inspect(path: Path) -> None:
             show_table(title, ((name, f"{len(found)} {items}") for name, found in parts.items()))
     for note in mesh.notes if case is None else case.notes:
         say(note)
+    _draw(mesh, out / f"{path.stem}-parts.png")
     if case is not None:
         with status_line(None) as show:
             show("Finding the stable step")
             rows = list(_case_rows(case))
         show_table("Case", rows)
         _show_walls(case)
+
+
+def _draw(mesh: Mesh, path: Path) -> None:
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with replacing(path) as temporary:
+            save(draw_parts(mesh), temporary)
+    except OSError as error:
+        warn(f"The picture '{path}' cannot be written: {error.strerror}. Use --out.")
+    else:
+        say(f"Drew the mesh and its parts in '{path}'.")
 
 
 def _show_walls(case: Case) -> None:

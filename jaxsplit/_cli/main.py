@@ -55,9 +55,15 @@ def _parser() -> argparse.ArgumentParser:
     modes.add_argument(
         "--above", type=float, default=0.0, metavar="FREQUENCY", help="leave out lower modes"
     )
+    modes.add_argument(
+        "--up-to", type=float, metavar="FREQUENCY", help="all modes up to this, instead of a count"
+    )
     add("response", "find the steady response to harmonic point forces", "CASE-response")
-    inspect = add("inspect", "describe a mesh, a data file or a case", None)[0]
+    inspect = add("inspect", "describe a mesh, a CAD file, a data file or a case", None)[0]
     inspect.add_argument("path", type=Path, metavar="FILE")
+    inspect.add_argument(
+        "--out", type=Path, default=Path(), metavar="DIR", help="for the picture of a mesh's parts"
+    )
     reproduce = add("reproduce", "run the paper's experiments and some more", "reproduction")[0]
     reproduce.add_argument("experiment", nargs="?", metavar="EXPERIMENT", help="by default all")
     reproduce.add_argument("--quick", action="store_true", help="coarser meshes and fewer steps")

@@ -22,7 +22,9 @@ from .terminal import say, show_table
 _MOST_DRAWN = 12
 
 
-def modes(path: Path, out: Path | None, overwrite: bool, count: int, above: float) -> None:
+def modes(
+    path: Path, out: Path | None, overwrite: bool, count: int, above: float, up_to: float | None
+) -> None:
     case = Case(path)
     patterns = ["modes.json", "modes.png", *ParaViewSeries.patterns("modes")]
     folder = Folder(out or Path(f"{path.stem}-modes"), patterns)
@@ -31,8 +33,9 @@ def modes(path: Path, out: Path | None, overwrite: bool, count: int, above: floa
         say(note, error=True)
     with status_line(None) as show:
         show("Finding the modes")
-        result = steady(case, ModeList(count, None, above, case.tables.accuracy.tolerance))
+        result = steady(case, ModeList(count, None, above, case.tables.accuracy.tolerance, up_to))
     space, found, error = result.space, jax.device_get(result.value), result.error
+    count = len(found.omega)
     # The peak of a complex shape is real.
     damped, u, p = np.iscomplexobj(found.u), found.u.real, found.p.real
     frequencies, omegas, ratios = found.frequency, found.omega, found.damping_ratio

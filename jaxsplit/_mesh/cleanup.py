@@ -93,7 +93,7 @@ def _as_arrays(points: Any, cells: Any) -> tuple[np.ndarray, np.ndarray]:
     return points, cells.astype(np.int64)
 
 
-def _degree(nodes: int, dim: int) -> int | None:
+def degree_of(nodes: int, dim: int) -> int | None:
     return next((k for k in range(1, 11) if math.comb(k + dim, dim) == nodes), None)
 
 
@@ -105,14 +105,14 @@ def _fit_dimension(
     if points.shape[1] == 3:
         extent = np.ptp(points[topology.compact(cells)[0]], axis=0)
         flat = extent[2] <= FLAT * extent.max()
-        if not flat and (degree := _degree(nodes, 3)):
+        if not flat and (degree := degree_of(nodes, 3)):
             return points, degree
         if flat:
             notes.append("Dropped the constant z column.")
             points = points[:, :2]
-        elif _degree(nodes, 2):
+        elif degree_of(nodes, 2):
             raise InputError(NOT_PLANAR)
-    if points.shape[1] < 3 and (degree := _degree(nodes, points.shape[1])):
+    if points.shape[1] < 3 and (degree := degree_of(nodes, points.shape[1])):
         return points, degree
     kind = {4: "quadrilaterals or flat tetrahedra", 8: "hexahedra"}.get(nodes, "not simplices")
     raise InputError(

@@ -15,15 +15,19 @@ from .. import _limits
 from .._errors import InputError, real_array, shorten, whole_number
 from .._text import html_table
 from .._types import PartsByName, Points
-from . import shapes, topology
-from .cleanup import clean
+from . import extrusion, shapes, topology
+from .cleanup import clean, degree_of
 from .facets import chosen_interior_facets, find_groups
 from .grading import Marker, beside, graded
+from .meshing.cad import cad
+from .meshing.polygon import checked_rings, polygon
 from .parts import Parts, select
 from .refinement import Pieces, halved
 from .simplex import lattice
 from .simplices import Facets, Simplices
 from .source import Group, MeshSource
+
+_FEWER_TIMES = "Refine it fewer times."
 
 
 class Origins(NamedTuple):
@@ -47,6 +51,7 @@ class Mesh(Simplices):
     Attributes:
         points: Corner vertices, (n, dim).
         cells: Corner indices, (cells, dim + 1).
+        h: The longest edge.
         boundary_facets: Corner indices, (facets, dim).
         boundaries: Name → indices into `boundary_facets`.
         interface_facets: Corner indices of the interior facets that have a name, (facets, dim).
@@ -112,6 +117,57 @@ class Mesh(Simplices):
             partial(shapes.brick, {"width": width, "height": height, "depth": depth}), h
         )
 
+    @classmethod
+    def polygon(cls, outline: Points, h: float, holes: Sequence[Points] = ()) -> "Mesh":
+        """The polygon with these corners (n, 2), with longest edge near `h`. Needs Netgen.
+
+        The edge from corner i to the next is the boundary `edge<i>`, and the whole of hole j is
+        `hole<j>`, both from 0. Every corner counts as a true one, however shallow.
+        """
+        return cls._built(partial(polygon, checked_rings(outline, holes)), h)
+
+    @classmethod
+    def from_cad(
+        cls, path: str | os.PathLike[str], h: float | None = None, *, unit: str = "m"
+    ) -> "Mesh":
+        """A STEP or BREP file's solids, or its faces in the xy-plane. Needs Netgen.
+
+        Cells follow curved faces. Parts keep the file's names; others are numbered, like `face0`.
+
+        Args:
+            h: About the longest edge; by default a fifth of the body's size.
+            unit: Of the mesh and of `h`: "m", "cm", "mm", "um", "in" or "ft". A STEP file is
+                converted from its own. A BREP file has none, and is taken as it is.
+        """
+        file = _limits.checked_file(path, "CAD file", _limits.MESH_FILE_BYTES).absolute()
+        try:
+            return cls._built(partial(cad, file, unit), h)
+        except InputError as error:
+            raise InputError(f"CAD file '{path}': {error}") from None
+
+    def extruded(self, height: float) -> "Mesh":
+        """This 2D plan as a room, with `floor` at z = 0, `ceiling`, and the plan's own parts."""
+        mesh = self._from(extrusion.extruded(self, height))
+        mesh.notes = self.notes
+        if self._shape is not None:
+            mesh._shape = partial(_extruded_anew, self._shape, height)
+        return mesh
+
+    def renamed(self, names: Mapping[str, str]) -> "Mesh":
+        """A copy with other names for some parts, as {old: new}. Parts of one name are joined."""
+        kinds = self.boundaries, self.interfaces, self.regions
+        if not isinstance(names, Mapping) or not all(isinstance(x, str) for x in names.values()):
+            raise InputError(f"names must map old names to new ones, not {shorten(names)}.")
+        known = Parts("part", {name: own[name] for own in kinds for name in own})
+        names = {str(old): new for old, new in names.items()}
+        for old in names:
+            known.find(old, "names")
+        mesh = copy.copy(self)
+        mesh.boundaries, mesh.interfaces, mesh.regions = (own.renamed(names) for own in kinds)
+        if self._shape is not None:
+            mesh._shape = partial(_renamed_anew, self._shape, names)
+        return mesh
+
     def with_parts(
         self,
         *,
@@ -162,7 +218,7 @@ class Mesh(Simplices):
         return mesh
 
     def _halved(self, times: int) -> tuple["Mesh", Origins]:
-        _require_room(len(self.cells) * 2 ** (self.dim * times), self.dim)
+        shapes.require_room(len(self.cells) * 2 ** (self.dim * times), self.dim, _FEWER_TIMES)
         mesh, origins = self, Origins.own(self)
         for _ in range(times):
             mesh, origins = mesh._of_pieces(halved(mesh), origins)
@@ -173,30 +229,24 @@ class Mesh(Simplices):
     ) -> tuple["Mesh", Origins]:
         mesh, origins = self, origins or Origins.own(self)
         for marker_on in levels:
-            _require_room(4 * len(mesh.cells), self.dim)
+            shapes.require_room(4 * len(mesh.cells), self.dim, _FEWER_TIMES)
             mesh, origins = mesh._of_pieces(graded(mesh, marker_on(mesh)), origins)
             mesh._shape = None
         return mesh, origins
 
     def _of_pieces(self, pieces: Pieces, origins: Origins) -> tuple["Mesh", Origins]:
-        mesh = self._from(
-            MeshSource(pieces.points, pieces.cells, project=self._project, trusted=True)
-        )
-        mesh._curved_nodes, mesh._curved_degree = pieces.curved_nodes, self._curved_degree
+        source = MeshSource(pieces.points, pieces.cells, project=self._project, trusted=True)
+        source.curved_nodes, source.exact = pieces.curved_nodes, self._exact
+        mesh = self._from(source)
         inner = pieces.whole_facet - len(self.boundary_facets)
         named = [Group(n, pieces.facets[np.isin(inner, m)]) for n, m in self.interfaces.items()]
         mesh._name_interfaces(named, self.interfaces._tags)
         whole = pieces.whole_facet[topology.find_simplices(mesh._facets.corners, pieces.facets)]
         mesh.boundaries = self.boundaries.of_pieces(whole[: len(mesh.boundary_facets)])
         mesh.regions = self.regions.of_pieces(pieces.whole_cell)
-        mesh.notes, mesh._shape, mesh._exact = self.notes, self._shape, self._exact
+        mesh.notes, mesh._shape = self.notes, self._shape
         mesh._unrefined = self._unrefined or self
         return mesh, Origins(origins.cells[pieces.whole_cell], origins.facets[whole])
-
-    @cached_property
-    def h(self) -> float:
-        """The longest edge."""
-        return float(topology.longest_edges(self.points, self.cells).max())
 
     @cached_property
     def volume(self) -> float:
@@ -224,9 +274,9 @@ class Mesh(Simplices):
         return html_table(repr(self), rows, self.notes)
 
     @classmethod
-    def _built(cls, shape: Callable[[float], MeshSource], h: float) -> "Mesh":
+    def _built(cls, shape: Callable[[Any], MeshSource], h: float | None) -> "Mesh":
         mesh = cls._from(shape(h))
-        mesh._shape = shape
+        mesh._shape = partial(cls._built, shape)
         return mesh
 
     @classmethod
@@ -245,6 +295,9 @@ class Mesh(Simplices):
         for array in (self.points, self.cells, self.boundary_facets):
             array.flags.writeable = False
         self._curved_nodes, self._curved_degree = cleaned.curved_nodes, cleaned.curved_degree
+        if (curved := source.curved_nodes) is not None:
+            self._curved_nodes = curved
+            self._curved_degree = degree_of(curved.shape[1], self.dim) or 1
         self._project, self._sweep = source.project, source.sweep
         self._shape = None
         self._unrefined: Mesh | None = None
@@ -330,9 +383,12 @@ class Mesh(Simplices):
         return centres if self._project is None else self._project(centres, corners[:, 0])
 
 
-def _require_room(cells: int, dim: int) -> None:
-    needed = cells * shapes.BYTES_PER_CELL[dim]
-    _limits.require_memory(f"A mesh of {cells:.2g} cells", needed, "Refine it fewer times.")
+def _extruded_anew(plan: Callable[[float], Mesh], height: float, h: float) -> Mesh:
+    return plan(h / extrusion.LONGEST_EDGE).extruded(height)
+
+
+def _renamed_anew(shape: Callable[[float], Mesh], names: Mapping[str, str], h: float) -> Mesh:
+    return shape(h).renamed(names)
 
 
 def _near(near: Any, mesh: Mesh) -> Marker:

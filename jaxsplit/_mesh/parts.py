@@ -41,6 +41,14 @@ class Parts(dict[str, np.ndarray]):
         parts = {name: np.flatnonzero(np.isin(whole, members)) for name, members in self.items()}
         return Parts(self._kind, parts, self._tags)
 
+    def renamed(self, names: Mapping[str, str]) -> "Parts":
+        tags = {tag: names.get(name, name) for tag, name in self._tags.items()}
+        parts = Parts(self._kind, {}, tags)
+        for old, members in self.items():
+            new = names.get(old, old)
+            parts[new] = np.union1d(parts.get(new, members), members)
+        return parts
+
     def find(self, name: object, argument: str) -> np.ndarray:
         """Like `self[name]`, with an error that says which argument gave the name."""
         try:

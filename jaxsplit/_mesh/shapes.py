@@ -113,6 +113,10 @@ def interval(length: float, breaks: Sequence[float], h: float) -> MeshSource:
     return MeshSource(points, cells, name_facets=partial(_name_brick, [length]), trusted=True)
 
 
+def require_room(cells: float, dim: int, remedy: str) -> None:
+    _limits.require_memory(f"A mesh of {cells:.2g} cells", cells * BYTES_PER_CELL[dim], remedy)
+
+
 def _divisions(wanted: list[float], cells_each: int, dim: int, h: float) -> list[int]:
     """Round the wanted numbers of divisions up, unless the mesh would be too large."""
     capped = [min(max(count, 1.0), 1e60) for count in wanted]
@@ -122,9 +126,7 @@ def _divisions(wanted: list[float], cells_each: int, dim: int, h: float) -> list
             f"h = {h:g} would give about {cells:.2g} cells; the limit is {_limits.CELLS:.2g}. "
             "Use a larger h, in the same unit as the shape."
         )
-    _limits.require_memory(
-        f"A mesh of {cells:.2g} cells (h = {h:g})", cells * BYTES_PER_CELL[dim], "Use a larger h."
-    )
+    require_room(cells, dim, f"Use a larger h than {h:g}.")
     return [math.ceil(count * (1 - 1e-9)) for count in capped]
 
 

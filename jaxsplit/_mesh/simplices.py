@@ -1,12 +1,14 @@
 """What the helpers of `Mesh` may know of a mesh."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from . import topology
 from .parts import Parts
-from .source import MeshSource, Projection
+from .source import Projection
 
 
 class Facets(NamedTuple):
@@ -22,7 +24,9 @@ class Simplices:
     cells: np.ndarray
     boundary_facets: np.ndarray
     interface_facets: np.ndarray
+    boundaries: Parts
     interfaces: Parts
+    regions: Parts
     _facets: Facets
     _facet_cell: np.ndarray  # like `Facets.cell`, of the boundary alone
     _facet_corner: np.ndarray
@@ -30,8 +34,15 @@ class Simplices:
     _curved_degree: int
     _project: Projection | None
     # Meshes the same body, with the same parts, at another h.
-    _shape: Callable[[float], MeshSource] | None
+    _shape: Callable[[float], Any] | None
+    _exact: bool
+    _remeshed: bool
 
     @property
     def dim(self) -> int:
         return self.points.shape[1]
+
+    @cached_property
+    def h(self) -> float:
+        """The longest edge."""
+        return float(topology.longest_edges(self.points, self.cells).max())

@@ -31,6 +31,7 @@ class MeshSource:
     name_facets: Callable[[np.ndarray], dict[str, np.ndarray]] | None = None
     # Of a clean mesh: an order of the points that follows the lines of its lattice.
     sweep: np.ndarray | None = None
+    curved_nodes: np.ndarray | None = None  # of a clean mesh: (cells, equispaced nodes, dim)
     exact: bool = False  # whether flat facets are known to be the body's own, and not a curve's
-    remeshed: bool = False  # whether a tolerance may mesh the geometry more coarsely
+    remeshed: bool = False  # whether a tolerance may mesh the geometry anew
     trusted: bool = False  # known to be one body, or to have been checked

@@ -4,6 +4,8 @@ Each matrix of the system is projected on them once. Nothing is assumed of how a
 a matrix that differs from the last is projected anew.
 """
 
+from typing import Any
+
 import jax
 import numpy as np
 import scipy.linalg
@@ -105,7 +107,7 @@ class Projection:
                 matrices = matrices + np.multiply.outer(
                     factors, self._of(side, number, term.matrix)
                 )
-        force = gram(self._left, jax.tree.map(lambda x: x[None], force_of(system)))[:, 0]
+        force: Any = gram(self._left, jax.tree.map(lambda x: x[None], force_of(system)))[:, 0]
         return HarmonicEquations(matrices, force, (sensing @ self._right.bulk).T)
 
     def _of(self, side: str, number: int, matrix: Matrix) -> np.ndarray:

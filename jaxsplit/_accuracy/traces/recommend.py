@@ -45,7 +45,8 @@ class Recommendation:
         space, method, dt: What to solve with.
         error: The estimate from the runs that verified them.
         problem: The problem, with any values per cell or facet carried over to `space`.
-        refinements: How many times all the mesh's edges were halved.
+        refinements: How many times all the mesh's edges were halved. It is negative or a
+            fraction where an outline or a CAD file was meshed anew.
         gradings: How many times more they were, at most, near corners and the like.
     """
 
@@ -54,7 +55,7 @@ class Recommendation:
     dt: float
     error: ErrorEstimate
     problem: Problem = field(repr=False)
-    refinements: int
+    refinements: float
     gradings: int = 0
 
 

@@ -289,9 +289,8 @@ def _in_band(data: Measurements, levels: np.ndarray, band: Band) -> Record:
         )
     fade = min(_FADED_SHARE * count, _FADED_ROWS * count / rows)
     rising = scipy.special.ndtr(8 * ((np.arange(count)[:, None] + 0.5) / fade - 0.5))
-    view = Banded(
-        Readings(binned.view.times[:, row], data._kinds), present * rising * rising[::-1], lines
-    )  # type: ignore[union-attr]
+    readings = Readings(binned.view.times[:, row], data._kinds)  # type: ignore[union-attr]
+    view = Banded(readings, present * rising * rising[::-1], lines)
     values, offsets = (
         np.asarray(view.of_traces(x, np)) for x in (binned.values[row], 1.0 * present)
     )

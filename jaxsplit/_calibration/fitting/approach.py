@@ -29,9 +29,10 @@ def along_blurred_spectra(
     if not spectra:
         return y
     gains = list(compress(unknowns.sensors, unknowns.linear[0] >= 0))
-    quick = {
-        i: r._replace(view=dataclasses.replace(r.view, rough=True)) for i, r in spectra.items()
-    }  # type: ignore[call-arg]
+    quick = {}
+    for index, record in spectra.items():
+        view: Any = record.view
+        quick[index] = record._replace(view=dataclasses.replace(view, rough=True))
     sharp = Objective(model.with_records(quick))
     for width in () if objective.few and _overlaps(sharp, y) else _BLURS:
         records = {index: blurred(record, width, gains) for index, record in spectra.items()}

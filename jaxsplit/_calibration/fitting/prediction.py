@@ -207,10 +207,8 @@ class Predictor:
         self, space: Space, problem: Problem, index: int, view: Responses
     ) -> Callable[[Space, Problem], np.ndarray]:
         """The slopes are a projection's, and so are the values for a view that is `rough`."""
-        projection, arguments = (
-            self._projections[index],
-            (space, problem, view.s, self.data[index]._probes),
-        )  # type: ignore[union-attr]
+        probes = self.data[index]._probes  # type: ignore[union-attr]
+        projection, arguments = self._projections[index], (space, problem, view.s, probes)
         if projection.usable and self._adapted.get(index) is not view:
             self._adapted[index] = view
             projection.adapt(*arguments[:3])

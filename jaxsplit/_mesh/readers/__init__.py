@@ -11,6 +11,7 @@ import numpy as np
 
 from ... import _limits
 from ..._errors import InputError, shorten
+from ..meshing import cad
 from ..source import MeshSource
 from . import (
     abaqus,
@@ -63,9 +64,9 @@ _MARKS = {
 }
 _SNIFFED, _HDF5 = 50_000, (".h5", ".hdf5")
 _OTHERS = {
-    (".step", ".stp", ".iges", ".igs", ".brep", ".geo"): (
-        "a geometry, not a mesh. Mesh it first: gmsh -3 -order 2 FILE, or -2 for a flat body"
-    ),
+    cad.SUFFIXES: "a geometry, not a mesh. Mesh it by Mesh.from_cad, or in a case by giving h",
+    (".iges", ".igs"): "a geometry, not a mesh. Export it as STEP, for Mesh.from_cad",
+    (".geo",): "a script of Gmsh. Mesh it first: gmsh -3 -order 2 FILE, or -2 for a flat body",
     (".vtp", ".vts", ".vtr", ".vti", ".vtm", ".pvd", ".vtkhdf", ".bp"): (
         "a ParaView file. Save it there as .vtu, after Merge Blocks or Append Datasets"
     ),

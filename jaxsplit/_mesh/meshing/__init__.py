@@ -1,0 +1,1 @@
+"""Meshes of outlines and CAD files, made by Netgen."""
