@@ -103,7 +103,8 @@ class Ladder(Generic[Value]):
         if self.singular_error(rung) > 0.01 * self.smooth_error(rung):
             strongest = self.singularities[0]
             further = math.ceil(_FURTHER_BITS / (2 * strongest.exponent))
-            further = min(further, {0: 8, 1: 3, 2: 1}[strongest.dimension])
+            # Along an edge or a face, each grading multiplies the cells.
+            further = min(further, 1 if strongest.dimension else 8)
         return Rung(rung.degree + 1, rung.halvings, rung.gradings + further)
 
     def _depths(self, rung: Rung) -> tuple[int, ...]:

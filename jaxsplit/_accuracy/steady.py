@@ -194,7 +194,9 @@ class ModeList(Quantity[Modes]):
                 break
             modes = self._lowest(setup, min(wanted, most, 6 * len(modes.omega)))
         count = max(1, int((modes.omega <= highest).sum()))
-        self._count = min(count + 2, len(modes.omega), MOST_MODES)
+        # A coarse space has its modes too high, and a better one will have more.
+        spare = count if setup.space.degree == 1 else 0
+        self._count = min(count + 2 + spare, len(modes.omega))
         self._omega = np.append(modes.omega[:count], highest)
         return jax.tree.map(lambda x: x[:count], modes)
 

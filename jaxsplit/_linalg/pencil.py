@@ -16,7 +16,7 @@ import scipy.sparse
 from jaxtyping import Complex
 
 from .._jaxtools.engines import eagerly
-from .direct.superlu import factorised
+from .direct.superlu import Factorise
 
 # Of a residual: relative to the right side, and for round-off relative to the solution.
 _TOLERANCE, _ROUND_OFF = 3e-9, 1e-14
@@ -26,7 +26,10 @@ _SKETCH, _MOST_THREADS = 48, 4
 
 
 def sweep(
-    matrices: Sequence[scipy.sparse.csr_array], s: np.ndarray, b: Complex[np.ndarray, "count n"]
+    matrices: Sequence[scipy.sparse.csr_array],
+    factorise: Factorise,
+    s: np.ndarray,
+    b: Complex[np.ndarray, "count n"],
 ) -> Complex[np.ndarray, "count n"]:
     """`matrices` are A, D and M. A solution that is not found is NaN."""
     x = np.zeros_like(b)
@@ -37,13 +40,14 @@ def sweep(
     threads = int(np.clip(len(order) // _WINDOW, 1, min(os.cpu_count() or 1, _MOST_THREADS)))
     # BLAS's own threads gain nothing on these sizes.
     with eagerly(), ThreadPoolExecutor(threads) as pool:
-        list(pool.map(partial(_fill, x, matrices, s, b), np.array_split(order, threads)))
+        list(pool.map(partial(_fill, x, matrices, factorise, s, b), np.array_split(order, threads)))
     return x
 
 
 def _fill(
     x: np.ndarray,
     matrices: Sequence[scipy.sparse.csr_array],
+    factorise: Factorise,
     s: np.ndarray,
     b: np.ndarray,
     pending: np.ndarray,
@@ -54,14 +58,18 @@ def _fill(
         nearest = pending[np.argsort(np.abs(np.arange(len(pending)) - centre), kind="stable")]
         # Whatever happens, the centre counts as done.
         x[nearest[0]], done = np.nan, [nearest[0]]
-        for solved, solutions in _around(matrices, s, b, nearest[:_WINDOW]):
+        for solved, solutions in _around(matrices, factorise, s, b, nearest[:_WINDOW]):
             x[solved] = solutions
             done.extend(solved)
         pending, reach = pending[~np.isin(pending, done)], len(done) // 3
 
 
 def _around(
-    matrices: Sequence[scipy.sparse.csr_array], s: np.ndarray, b: np.ndarray, queue: np.ndarray
+    matrices: Sequence[scipy.sparse.csr_array],
+    factorise: Factorise,
+    s: np.ndarray,
+    b: np.ndarray,
+    queue: np.ndarray,
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Members of the `queue` with their solutions, from a factorisation for the first."""
     first, size = s[queue[0]], b.shape[1]
@@ -70,7 +78,7 @@ def _around(
     scale = scipy.sparse.diags_array(unit := np.where(diagonal > 0, diagonal, 1) ** -0.5)
     matrices = [scale @ m @ scale for m in matrices]
     try:
-        factors = factorised(sum(first**k * m for k, m in enumerate(matrices)), True, 1e-3)
+        factors = factorise(sum(first**k * m for k, m in enumerate(matrices)))
     except RuntimeError:  # exactly singular
         return
     rng, room = np.random.default_rng(0), _LARGEST_BASIS + _ADDED

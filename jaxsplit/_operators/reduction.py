@@ -9,8 +9,10 @@ from jaxtyping import PyTree
 from scipy.sparse.linalg import spsolve
 
 from .._linalg.direct.tree import tree_of_cells
+from .._space.blocks import is_for_blas
 from .._space.discretisation import Discretisation
 from .._space.walls import WallNodes
+from .factorising import Factoriser
 from .pair import Pair
 from .side import Weights
 from .system import System
@@ -43,6 +45,7 @@ class Reduction:
         matrices: A, D and M, whose rows are multiplied by the `scales`.
         scales: The area of a wall's node, which gives its nodal equation the units of the others.
         weights: Factors for the rows that make energies of them.
+        factorise: For any sum of the matrices, or its transpose.
         signs: Further factors, which make the matrices symmetric.
     """
 
@@ -51,9 +54,13 @@ class Reduction:
         layouts = bulk, surface = host.bulk.layout, host.surface.layout
         if "reduction" not in host.cache:
             rows = np.append(bulk.position, bulk.size + surface.position)
-            by_node = _extension(host)
-            host.cache["reduction"] = by_node, _ones(rows, bulk.size + surface.size).T @ by_node
-        by_node, self._extension = host.cache["reduction"]
+            by_node, nodes = _extension(host)
+            host.cache["reduction"] = (
+                by_node,
+                _ones(rows, bulk.size + surface.size).T @ by_node,
+                nodes,
+            )
+        by_node, self._extension, nodes = host.cache["reduction"]
 
         def reduced(sides: list[np.ndarray]) -> scipy.sparse.csr_array:
             blocks = [layout.to_scipy(x) for layout, x in zip(layouts, sides, strict=True)]
@@ -67,6 +74,7 @@ class Reduction:
         if host.walls is not None:
             self._add_walls(host.walls, by_node, values)
         self.size = len(self.scales)
+        self.factorise = Factoriser(host, nodes, self.size - by_node.shape[1])
 
     def _add_walls(
         self, walls: WallNodes, by_node: scipy.sparse.csr_array, values: MatrixValues
@@ -118,8 +126,8 @@ def _ones(columns: np.ndarray, width: int) -> scipy.sparse.csr_array:
     return scipy.sparse.csr_array((np.ones(count), columns, np.arange(count + 1)), (count, width))
 
 
-def _extension(host: Discretisation) -> scipy.sparse.csr_array:
-    """To (u, p), in the order of the nodes."""
+def _extension(host: Discretisation) -> tuple[scipy.sparse.csr_array, np.ndarray]:
+    """To (u, p), in the order of the nodes; and the bulk's nodes among the unknowns."""
     bulk = len(host.interior)
     count = bulk + len(host.surface.free)
     tied = host.trace_nodes[host.trace.free]
@@ -136,13 +144,13 @@ def _extension(host: Discretisation) -> scipy.sparse.csr_array:
     own[tied] = 0
     whole = scipy.sparse.csc_array(scipy.sparse.diags_array(own) + identity[tied].T @ ties)
 
-    # Nested dissection of the bulk. A surface that does not match comes last.
+    # Nested dissection of the bulk, for SuperLU. A surface that does not match comes last.
     nodes = np.flatnonzero(host.bulk.free if host.matching else host.interior)
-    if len(nodes):
+    if len(nodes) and not (host.matching and is_for_blas(*host.size)):
         tree = tree_of_cells(host.bulk.elements.nodes, host.mesh.dim, nodes)
         nodes = nodes[np.lexsort((tree.front, tree.level))]
     if not host.matching:
-        return whole[:, np.append(nodes, bulk + np.flatnonzero(host.surface.free))].tocsr()
+        return whole[:, np.append(nodes, bulk + np.flatnonzero(host.surface.free))].tocsr(), nodes
     columns = np.arange(bulk)
     columns[host.trace_nodes] = np.arange(bulk, count)
-    return whole[:, columns[nodes]].tocsr()
+    return whole[:, columns[nodes]].tocsr(), nodes

@@ -96,7 +96,9 @@ def _roots(host: Discretisation, count: int, above: float, values: PyTree, lowes
             (_, D, M), weights = reduction.matrices, reduction.weights
             # By Weyl's law, about the middle of the list.
             shift = above + 2 * float(lowest) ** 0.5 * count ** (1 / host.mesh.dim)
-            roots, z = lowest_oscillating(reduction.matrices, weights, shift, count, above)
+            roots, z = lowest_oscillating(
+                reduction.matrices, weights, reduction.factorise, shift, count, above
+            )
             z = z / np.sqrt(np.einsum("mn,nm->m", z.conj(), weights @ (M @ z.T)).real)[:, None]
             w = reduction.signs * (z @ weights)
             slopes = w @ (D @ z.T + 2 * roots * (M @ z.T))

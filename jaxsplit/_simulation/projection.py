@@ -10,7 +10,6 @@ import jax
 import numpy as np
 import scipy.linalg
 
-from .._linalg.direct.superlu import factorised
 from .._linalg.iterative.eigen import gram
 from .._linalg.sparse.matrix import Matrix
 from .._operators.reduction import Reduction, matrix_values
@@ -46,7 +45,7 @@ class Projection:
             shift = 0.3 * np.ptp(s.imag) + 0.02 * s.imag.max() + 1j * s.imag.mean()
             pencil = sum(shift**k * matrix for k, matrix in enumerate(whole.matrices))
             self._solve, self._basis = (
-                factorised(pencil, True, 1e-3).solve,
+                reduction.factorise(pencil).solve,
                 np.empty((0, whole.size)),
             )
             self._unit = np.sqrt(

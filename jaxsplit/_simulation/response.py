@@ -17,6 +17,7 @@ from .._jaxtools.engines import for_users
 from .._jaxtools.sharded import per_device
 from .._jaxtools.tree import static
 from .._jaxtools.values import as_array, float_type, is_concrete
+from .._linalg.direct.superlu import Factorise
 from .._linalg.implicit import Inverse, LinearSolve
 from .._linalg.pencil import sweep
 from .._linalg.sparse.stencil import Stencil
@@ -100,6 +101,7 @@ class HarmonicEquations(NamedTuple):
     matrices: Any  # A, D and M: sparse, or of a projection dense
     force: Float[np.ndarray, " unknowns"]
     sensors: Float[np.ndarray, "sensors unknowns"]
+    factorise: Factorise | None = None  # of sparse ones
 
     @classmethod
     def of(cls, space: Space, problem: Problem, sensors: Points) -> "HarmonicEquations":
@@ -110,7 +112,10 @@ class HarmonicEquations(NamedTuple):
         unit = jax.tree.map(lambda x: np.zeros((count, len(x))), system.zeros())
         np.add.at(unit.bulk, (np.arange(count)[:, None], sensing.indices), sensing.weights)
         return cls(
-            reduction.matrices, reduction.equations(force_of(system)), reduction.equations(unit)
+            reduction.matrices,
+            reduction.equations(force_of(system)),
+            reduction.equations(unit),
+            reduction.factorise,
         )
 
     @property
@@ -118,7 +123,8 @@ class HarmonicEquations(NamedTuple):
         return len(self.force)
 
     def solved(self, s: np.ndarray) -> Complex[np.ndarray, "frequencies unknowns"]:
-        return sweep(self.matrices, s, np.tile(self.force + 0j, (len(s), 1)))
+        assert self.factorise is not None
+        return sweep(self.matrices, self.factorise, s, np.tile(self.force + 0j, (len(s), 1)))
 
     def both_ways(self, s: np.ndarray) -> tuple[np.ndarray, Callable[[], list[np.ndarray]]]:
         """The solutions, and on demand those of the transposed equations for each sensor."""
@@ -187,9 +193,11 @@ def _solve_on_host(host: Discretisation, adjoint: bool, values: PyTree, s: Array
     matrices, right = reduction.matrices, reduction.equations(b)
     right = right[:, 0] + 1j * right[:, 1]
     if adjoint:
-        y = reduction.scales * sweep([m.T.tocsr() for m in matrices], s.conj(), right)
+        y = reduction.scales * sweep(
+            [m.T.tocsr() for m in matrices], reduction.factorise, s.conj(), right
+        )
     else:
-        y = sweep(matrices, s, reduction.scales * right)
+        y = sweep(matrices, reduction.factorise, s, reduction.scales * right)
     return reduction.state(np.stack([y.real, y.imag], axis=1))
 
 

@@ -102,7 +102,7 @@ def _by_scipy(inputs: Inputs, extent: float, count: int) -> Found | None:
     reduction = Reduction(inputs.space._base, matrix_values(discrete.system))
     pencil = _Pencil(discrete.system, lowest_square(discrete, extent))
     A, _, M = reduction.matrices
-    y, solve = lowest_definite(A + pencil.shift * M, M, count)
+    y, solve = lowest_definite(A + pencil.shift * M, M, reduction.factorise, count)
     if y is None:
         return None
 

@@ -29,18 +29,29 @@ from .geometry import on_devices
 Block = Literal["interior", "surface", "layer", "coupled", "multiplier"]
 
 
+# From so many unknowns, a solid's fronts are large enough for BLAS to beat SuperLU and XLA.
+FEWEST_BY_BLAS = 2000
+
+
+def is_for_blas(count: float, dim: int) -> bool:
+    return dim == 3 and count >= FEWEST_BY_BLAS
+
+
 def fronts_of(host: Discretisation, block: Block, engine: Engine = "jax") -> Fronts | Elimination:
     host = host.undeformed or host
     if host.matching and block in ("layer", "multiplier"):
         block = "surface"
     if (key := ("fronts", block, engine)) not in host.cache:
         entries, size, together, cells = _system(host, block)
+        solid = host.mesh.dim == 3 and block in ("interior", "coupled")
+        by_blas = solid and is_for_blas(*host.size)
         if engine == "jax":
-            fronts = analyse(entries, size, together, cells)
+            fronts = analyse(entries, size, together, cells, by_blas)
             host.cache[key] = on_devices(fronts, float, None, split=False)
+        elif by_blas:
+            host.cache[key] = analyse(entries, size, together, cells, True)
         else:
             # On a plane or a surface, minimum degree is as good as dissection, and quicker.
-            solid = host.mesh.dim == 3 and block in ("interior", "coupled")
             dissected = solid or together is not None
             host.cache[key] = Elimination.of(entries, size, dissected, together, cells)
     return host.cache[key]

@@ -17,7 +17,7 @@ from .tree import Dissection, tree_of_cells, tree_of_graph
 _INDEX_COST = 8
 _BATCH_COST = 12_000
 # To keep compilation short, a further batch must also save this share of its level.
-_LEAST_SAVING, _LEAST_SAVING_BY_CELLS = 0.08, 0.2
+_LEAST_SAVING, _LEAST_SAVING_BY_CELLS, _LEAST_SAVING_ON_HOST = 0.08, 0.2, 0.05
 
 
 class Batch(NamedTuple):
@@ -30,7 +30,7 @@ class Level(Tree):
     """A stack of dense fronts, each padded to `pivots` + `parent_rows.shape[1]` rows."""
 
     sources: Array  # the matrix values that enter here, from 1; or 0 for a padded pivot ...
-    targets: Array  # ... and their places in the flattened stack
+    targets: Array  # ... and their places in the flattened stack, front by front
     parent_rows: Array  # (fronts, border): where each border row goes in the next stack
     own_columns: Array  # (fronts, parent's columns): the border's column that each takes, if any
     border: Array  # indices into the work vector: batch by batch, front by front
@@ -44,6 +44,13 @@ class Fronts(Tree):
     levels: tuple[Level, ...]  # leaves first
     gather: Array  # work vector ← right-hand side
     scatter: Array  # solution ← work vector
+    on_host: bool = static(default=False)  # whether a CPU factorises it by `host`
+
+    @property
+    def entries(self) -> int:
+        """Of a symmetric matrix's factors, with their padding."""
+        batches = (batch for level in self.levels for batch in level.batches)
+        return sum(count * pivots * (pivots + border) for count, pivots, border in batches)
 
 
 class Entries(NamedTuple):
@@ -90,6 +97,7 @@ def analyse(
     size: int,
     together: np.ndarray | None = None,
     cells: tuple[np.ndarray, int] | None = None,
+    on_host: bool = False,
 ) -> Fronts:
     """Plan the factorisation for vectors of length `size`.
 
@@ -104,10 +112,15 @@ def analyse(
     count = len(unknowns)
     if count == 0:
         return Fronts((), np.zeros(1, np.int32), np.zeros(size, np.int32))
-    number = np.cumsum(present) - 1
-    rows, columns = number[entries.rows], number[entries.columns]
     level, front, parents = elimination_tree(entries, unknowns, together, cells)
+    # In the order of elimination, a front's lower triangle lands in that of its parent.
+    order = np.lexsort((front, level))
+    unknowns, level, front = unknowns[order], level[order].astype(np.int8), front[order]
+    number = np.zeros(size, np.int32)
+    number[unknowns] = np.arange(count)
+    rows, columns = number[entries.rows], number[entries.columns]
     least_saving = _LEAST_SAVING if cells is None else _LEAST_SAVING_BY_CELLS
+    least_saving = _LEAST_SAVING_ON_HOST if on_host else least_saving
     entry_level = np.minimum(level[rows], level[columns])
     by_level = [np.flatnonzero(entry_level == index) for index in range(len(parents))]
     shapes: list[_Shape] = []
@@ -149,9 +162,10 @@ def analyse(
             in_work[where] = work[node]
             own_columns[where[0], row] = where[1]
         border = in_work[np.arange(width) < shape.batch_borders[:, None]]
+        order = np.argsort(targets := np.append(targets, padding))
         arrays = (
-            np.append(entries.sources[chosen] + 1, np.zeros_like(padding)),
-            np.append(targets, padding),
+            np.append(entries.sources[chosen] + 1, np.zeros_like(padding))[order],
+            targets[order],
             parent_rows,
             own_columns,
             border,
@@ -161,7 +175,7 @@ def analyse(
 
     gather, scatter = np.full(spare + 1, unknowns[0]), np.full(size, spare)
     gather[work], scatter[unknowns] = unknowns, work
-    return Fronts(tuple(levels), _compact(gather), _compact(scatter))
+    return Fronts(tuple(levels), _compact(gather), _compact(scatter), on_host)
 
 
 def elimination_tree(

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import scipy.sparse
@@ -15,6 +15,17 @@ from .fronts import Entries, elimination_tree
 
 # With fewer unknowns, handing a system to another thread takes longer than solving it.
 _FEWEST_THREADED = 2000
+
+
+class Solver(NamedTuple):
+    """A factorised matrix. It solves for a vector, or for the columns of a matrix."""
+
+    solve: Callable[[np.ndarray], np.ndarray]
+    negatives: int  # eigenvalues, if they were asked for
+
+
+class Factorise(Protocol):
+    def __call__(self, matrix: Any, signs: bool = False) -> Solver: ...
 
 
 class Elimination(Tree):

@@ -7,7 +7,7 @@ import scipy.linalg
 import scipy.sparse
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
 
-from ..direct.superlu import factorised
+from ..direct.superlu import Factorise
 
 # Up to this size, a dense solve of a definite pencil is the quicker.
 _DENSE = 300
@@ -17,19 +17,23 @@ _LARGEST_BASIS, _TOLERANCE = 1800, 1e-9
 # With a damping ratio beyond the first, a root counts as real. Beyond the second it is not waited
 # for, since crowds of real roots cast such shadows until the basis has resolved them all.
 _REAL, _SHADOW = 0.9999, 0.95
+_CANCELLED = 0.02
 # Relative to the shift. Round-off splits the double root of a free body by less than this.
 _ZERO = 1e-5
 
 
 def lowest_definite(
-    stiffness: scipy.sparse.csr_array, mass: scipy.sparse.csr_array, count: int
+    stiffness: scipy.sparse.csr_array,
+    mass: scipy.sparse.csr_array,
+    factorise: Factorise,
+    count: int,
 ) -> tuple[np.ndarray | None, Callable[[np.ndarray], np.ndarray]]:
     """Mass-orthonormal eigenvectors as rows, or `None`; and the inverse of the stiffness.
 
     Lanczos's method can miss a copy of a repeated eigenvalue, so the list is checked by
     Sylvester's law of inertia.
     """
-    size, solve = mass.shape[0], factorised(stiffness, True).solve
+    size, solve = mass.shape[0], factorise(stiffness).solve
     if size <= max(_DENSE, 4 * count):
         wanted = size - count, size - 1
         values, x = scipy.linalg.eigh(mass.toarray(), stiffness.toarray(), subset_by_index=wanted)
@@ -43,8 +47,7 @@ def lowest_definite(
         order = np.argsort(values)[:count]
         # Just below the last, whose group may be cut.
         edge = values[order[-1]] * (1 - 1e-6)
-        below = (factorised(stiffness - edge * mass, True).U.diagonal() < 0).sum()
-        if below == (values < edge).sum():
+        if factorise(stiffness - edge * mass, signs=True).negatives == (values < edge).sum():
             return x.T[order], solve
     return None, solve
 
@@ -52,6 +55,7 @@ def lowest_definite(
 def lowest_oscillating(
     matrices: Sequence[scipy.sparse.csr_array],
     weights: scipy.sparse.csr_array,
+    factorise: Factorise,
     shift: float,
     count: int,
     above: float = 0.0,
@@ -65,7 +69,7 @@ def lowest_oscillating(
     """
     A, D, M = matrices
     size, matrix = A.shape[0], A + shift * D + shift**2 * M
-    solve, moving, potential = factorised(matrix, True).solve, D + shift * M, weights @ matrix
+    solve, moving, potential = factorise(matrix).solve, D + shift * M, weights @ matrix
     energy = scipy.sparse.block_diag([(potential + potential.T) / 2, weights @ M], "csr")
 
     def resolvent(rows: np.ndarray) -> np.ndarray:
@@ -76,14 +80,18 @@ def lowest_oscillating(
     rng = np.random.default_rng(0)
     new = resolvent(resolvent(rng.normal(size=(_BLOCK, 2 * size))))
     basis, hessenberg = np.empty((0, 2 * size)), np.empty((0, 0))
-    basis = _extension(new, basis, energy)[0]
+    basis = room = _extension(new, basis, energy)[0]
     done, due = 0, 3 * count + 4 * _BLOCK
     while True:
         more, columns = _extension(resolvent(basis[done:]), basis, energy)
         hessenberg = np.hstack(
             [np.pad(hessenberg, [(0, len(columns) - len(hessenberg)), (0, 0)]), columns]
         )
-        done, basis = len(basis), np.vstack([basis, more])
+        done, end = len(basis), len(basis) + len(more)
+        if end > len(room):
+            room = np.empty((2 * end, 2 * size))
+            room[:done] = basis
+        room[done:end], basis = more, room[:end]
         if len(more) and done < due:
             continue
         values, mixes = np.linalg.eig(hessenberg[:done])
@@ -104,23 +112,28 @@ def _extension(
 ) -> tuple[np.ndarray, np.ndarray]:
     """What `rows` add to an orthonormal basis, and their coordinates in both, as columns."""
     known, added = np.zeros((len(basis), len(rows))), np.zeros((len(rows), len(rows)))
-    sizes = np.sqrt(np.einsum("in,ni->i", rows, energy @ rows.T))
-    kept = np.empty((0, rows.shape[1]))
+    images = (energy @ rows.T).T
+    sizes = np.sqrt(np.vecdot(rows, images))
     for _ in range(2):
-        along = basis @ (energy @ rows.T)
+        along = basis @ images.T
         rows, known = rows - along.T @ basis, known + along
-    for index, row in enumerate(rows):
-        before = np.sqrt(max(0, row @ (energy @ row)))
+        images = np.ascontiguousarray((energy @ rows.T).T)
+    kept = kept_images = np.empty((0, rows.shape[1]))
+    for index, (row, image) in enumerate(zip(rows, images, strict=True)):
+        before = np.sqrt(max(0, row @ image))
         for _ in range(2):
-            along = kept @ (energy @ row)
-            row = row - along @ kept
+            along = kept_images @ row
+            row, image = row - along @ kept, image - along @ kept_images
             added[: len(kept), index] += along
-        if (left := np.sqrt(max(0, row @ (energy @ row)))) < 0.1 * before:
-            # What cancelled has left round-off along the basis.
+        if (left := np.sqrt(max(0, row @ image))) < _CANCELLED * before:
+            # What cancelled has left round-off along the basis, and in the image.
             along = basis @ (energy @ row)
             row, known[:, index] = row - along @ basis, known[:, index] + along
-            left = np.sqrt(max(0, row @ (energy @ row)))
+            left = np.sqrt(max(0, row @ (image := energy @ row)))
         if left > 1e-11 * sizes[index]:
             added[len(kept), index] = left
-            kept = np.vstack([kept, row / left])
+            kept, kept_images = (
+                np.vstack([kept, row / left]),
+                np.vstack([kept_images, image / left]),
+            )
     return kept, np.vstack([known, added[: len(kept)]])
