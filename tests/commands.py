@@ -43,9 +43,7 @@ def command(*arguments):
 def run_case(folder, text=CASE, *flags, verb="run", expect=0):
     path = folder / "case.toml"
     path.write_bytes(text if isinstance(text, bytes) else text.encode())
-    status, output = command(
-        verb, path, *(() if verb == "inspect" else ("--out", folder / "out")), *flags
-    )
+    status, output = command(verb, path, "--out", folder / "out", *flags)
     assert status == expect, output
     return output
 

@@ -54,7 +54,7 @@ class Ladder(Generic[Value]):
         self._exact, self._surface_degree = exact, surface_degree
         self._inputs = Inputs.of(base.space, base.problem, float)
         self._meshes = cache(self._refined)
-        self.drift = 0.0 if exact else polygon_drift(self.mesh)
+        self.drift = 0.0 if exact or self.remeshes else polygon_drift(self.mesh)
 
     @cached_property
     def dispersion(self) -> Dispersion:
@@ -77,16 +77,22 @@ class Ladder(Generic[Value]):
     def setup(self, rung: Rung, accuracy: float, final: bool = False) -> Setup:
         """A `final` one is for the user, who may go on to take many steps on it."""
         base, surface_degree = self.base, self._surface_degree if final else None
-        if remeshed := self.is_remeshed(rung.halvings):
+        if remeshed := self._is_remeshed(rung.halvings):
             base = base.on_other(self._meshes(rung.halvings, ())[0], rung.degree, final)
         if rung != self.own and (rung.gradings or not remeshed):
             mesh, origins = self._meshes(rung.halvings, self._depths(rung))
             base = base.on(mesh, origins, rung.degree, surface_degree, final)
         return self.quantity.completed(base, accuracy)
 
-    @staticmethod
-    def is_remeshed(halvings: float) -> bool:
-        return halvings < 0 or halvings % 1 != 0
+    @cached_property
+    def remeshes(self) -> bool:
+        """Whether the geometry may be meshed anew."""
+        return self.mesh._remeshed and self.base.portable
+
+    def _is_remeshed(self, halvings: float) -> bool:
+        """Halved cells would keep what their curved faces miss of the true ones."""
+        curved = self.remeshes and self.mesh._curved_nodes is not None
+        return halvings < 0 or halvings % 1 != 0 or (curved and halvings > 0)
 
     def size(self, rung: Rung) -> Size:
         size = Size.of(self.mesh, rung.degree, rung.halvings)
@@ -134,7 +140,7 @@ class Ladder(Generic[Value]):
             return mesh._graded([partial(_any_of, each) for each in levels], origins)
         if depths:
             return self._meshes(halvings, ())
-        if not self.is_remeshed(halvings):
+        if not self._is_remeshed(halvings):
             return self.mesh._halved(int(halvings))
         assert self.mesh._shape is not None
         mesh = self.mesh._shape(self.mesh.h * 2.0**-halvings)

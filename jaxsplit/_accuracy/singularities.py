@@ -261,14 +261,16 @@ def polygon_drift(mesh: Mesh) -> float:
     touches = topology.incidence(facets, len(mesh.points))
     facet, neighbour = (touches @ touches.T).nonzero()
     angles = np.arccos(np.clip((normals[facet] * normals[neighbour]).sum(axis=1), -1, 1))
+    # A CAD file's cells may be coarser, and their nodes are placed less well than Gmsh's.
+    curve, gain = (2 * _CURVE, 20) if mesh._exact else (_CURVE, 80)
     bends = np.zeros(facets.shape)
     shared = (facets[facet, :, None] == facets[neighbour, None]).any(axis=2)
-    np.maximum.at(bends, facet, shared * np.where(angles < _CURVE, angles, 0)[:, None])
+    np.maximum.at(bends, facet, shared * np.where(angles < curve, angles, 0)[:, None])
     # One crease alone makes no curve. On a curve, a facet bends at each of its corners.
     turn = np.where(bends.min(axis=1) > _FLAT, bends.mean(axis=1), 0)
     sizes = np.linalg.norm(topology.facet_vectors(mesh.points, facets), axis=1)
     gaps = sizes * sizes ** (1 / (mesh.dim - 1)) * turn / 12
-    return float(gaps @ (turn**2 / 80) ** (mesh._curved_degree // 2)) / (mesh.dim * mesh.volume)
+    return float(gaps @ (turn**2 / gain) ** (mesh._curved_degree // 2)) / (mesh.dim * mesh.volume)
 
 
 def sensor_on_source(inputs: Inputs, sensors: np.ndarray) -> str | None:

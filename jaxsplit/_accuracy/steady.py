@@ -29,6 +29,8 @@ from .tolerance import LONGEST, SPACE, Search, checked_tolerance, lowest_rung
 
 # Without a tolerance, the better run may take these seconds, and so many times the result's own.
 _SECONDS, _TIMES_OWN = 10.0, 3
+# For each vector of its basis, where no factorisation fits and the modes are iterated.
+_ITERATED_PRODUCTS = 1000
 # A response's error is that of the worst of so many parts of its band.
 _PARTS = 8
 # A sensor that is almost silent in a part is measured against this share of the loudest there.
@@ -133,7 +135,7 @@ def estimated(
 
 
 def _factorising(size: Size, complex_systems: float) -> float:
-    fits = size.bytes(1) / 2 < device_memory()
+    fits = size.harmonic_bytes < device_memory()
     return size.assembling() + 2 * complex_systems * size.factorising() if fits else math.inf
 
 
@@ -218,6 +220,8 @@ class ModeList(Quantity[Modes]):
 
     def seconds(self, size: Size, accuracy: float) -> float:
         basis = (self._count + 20) * (6 if self._damped else 3)
+        if not self._damped and size.bytes(0) < device_memory() < size.harmonic_bytes:
+            return size.assembling() + _ITERATED_PRODUCTS * basis * 3e-10 * size.entries
         return _factorising(size, 1) + basis * (
             3e-9 * size.factor_entries + 2e-9 * size.unknowns * basis
         )

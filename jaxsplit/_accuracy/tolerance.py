@@ -22,6 +22,9 @@ _MESH_SHARE, _SINGULAR_SHARE = 0.8, 0.3
 _MOST_HALVINGS, _MOST_GRADINGS, _ATTEMPTS = 8, 24, 8
 # A geometry can also be meshed more coarsely, or between two halvings.
 _REMESHINGS = -3, -2, -1.5, -1, -0.5, 0.5, 1.5, 2.5
+# Predictions can be far too gloomy, as for a run of less than a period. So a rung that takes over
+# so many seconds comes after a cheap one of high degree, unless that seems hopeless.
+_WORTH_A_PROBE, _PROBE_SHARE, _LONGEST_PROBE, _HOPELESS = 8.0, 0.05, 3.0, 0.5
 # What may be refined.
 SPACE = ("degree", "mesh")
 LONGEST = 3600.0
@@ -147,12 +150,21 @@ class Search(Generic[Value]):
 
         # After a failure, aim lower, so that the next try is the last.
         aim = _MESH_SHARE * tolerance * (0.6 if self._failures else 1.0)
-        costs = [
-            (seconds(rung, tolerance), rung)
-            for rung, error in errors.items()
-            if error <= max(aim, 1.1 * polygon)
-        ]
-        cheapest, rung = min(costs, default=(math.inf, ladder.own))
+        own = {r: seconds(r, tolerance) for r, e in errors.items() if e <= max(aim, 1.1 * polygon)}
+        # The user waits for the run that verifies it too, which at a low degree is far the longer.
+        waits = {
+            r: own[r] + self.quantity.seconds(ladder.size(_raised(r)), self._accuracy / 2)
+            for r in own
+            if own[r] <= self._seconds
+        }
+        rung = min(waits or own, key=lambda r: (waits.get(r, 0), own[r]), default=ladder.own)
+        cheapest = own.get(rung, math.inf)
+        if cheapest > _WORTH_A_PROBE and not self._failures:
+            allowed = min(_PROBE_SHARE * cheapest, _LONGEST_PROBE, self._seconds)
+            cheap = (rung for rung in errors if seconds(rung, tolerance) < allowed)
+            probe = min(cheap, key=lambda rung: (-rung.degree, errors[rung]), default=None)
+            if probe is not None and errors[probe] < _HOPELESS:
+                return probe
         if cheapest <= self._seconds:
             return rung
         affordable = (
@@ -176,7 +188,7 @@ class Search(Generic[Value]):
         top = HIGHEST_DEGREE[ladder.mesh.dim]
         degrees = range(1, top + 1) if "degree" in self._free else [ladder.own.degree]
         halvings: list[float] = [*range(_MOST_HALVINGS + 1)] if meshing else [0]
-        if meshing and ladder.mesh._remeshed and ladder.base.portable:
+        if meshing and ladder.remeshes:
             halvings += _REMESHINGS
         allowed = _SINGULAR_SHARE * _MESH_SHARE * self.tolerance / (2 if self._failures else 1)
         extent = np.ptp(ladder.mesh.points, axis=0).max()
@@ -203,7 +215,7 @@ class Search(Generic[Value]):
                     error, measured * (_resolution(last) / _resolution(rung)) ** self._rate()
                 )
             else:
-                error *= max(0.3, measured / self.ladder.smooth_error(last))
+                error *= max(0.1, measured / self.ladder.smooth_error(last))
         return error + self._singular(rung)
 
     def _is_slow(self) -> bool:
@@ -231,6 +243,10 @@ class Search(Generic[Value]):
     def _refusal(self, reachable: float, limit: str) -> InputError:
         reachable = min([reachable, *self._failures.values()]) / _MESH_SHARE
         return refusal(self.tolerance, 1.1 * reachable, limit)
+
+
+def _raised(rung: Rung) -> Rung:
+    return rung._replace(degree=rung.degree + 1)
 
 
 def _resolution(rung: Rung) -> float:

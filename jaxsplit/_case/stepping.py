@@ -4,17 +4,19 @@ import dataclasses
 from typing import Any, NamedTuple
 
 from .._accuracy.estimate import ErrorEstimate
-from .._accuracy.ladder import Ladder
 from .._accuracy.quantity import Quantity
 from .._accuracy.setup import Rung
 from .._accuracy.steady import Estimated, estimated
 from .._accuracy.traces.chooser import Chooser, UnstableMethod
 from .._accuracy.traces.observation import Observation
+from .._accuracy.traces.quantity import lack_of_memory
 from .._accuracy.traces.recommend import Recommendation, recommend, recommended_again
 from .._methods import by_name
 from .._methods.base import Method
 from .._problem.problem import Problem
+from .._running.costs import Size
 from .._running.plan import Plan
+from .._running.planning import work_of
 from .._space.detail import Feature
 from .._space.space import Space, discretize
 from .case import Case
@@ -60,14 +62,17 @@ def settle(case: Case) -> Setting:
     found = recommended(case, case.problem, case.t_end)
     chooser = chooser_of(case, found.space, found.problem, case.t_end)
     halved = f" on the mesh refined {found.refinements} time(s)" * (found.refinements > 0)
-    if Ladder.is_remeshed(found.refinements):
-        halved = f" on a new mesh with h = {found.space.mesh.h:.3g}"
+    if found.refinements and found.space.mesh._remeshed:
+        halved = f" on a mesh with h = {found.space.mesh.h:.3g}"
     halved += ", graded towards its corners and the like" * bool(found.gradings)
     reason = (
         f"For a tolerance of {tolerance:g}: degree {found.space.degree}{halved}, and "
         f"{found.method}."
     )
     plan = chooser.plan(found.method, found.dt)
+    if lack := lack_of_memory(Size.of(found.space.mesh, found.space.degree)):
+        seconds = work_of(chooser.observation.inputs, found.method, plan.grid.last).soonest()
+        reason += f" {lack} The run takes about {seconds:.0f} s."
     return Setting(
         found.space,
         found.problem,

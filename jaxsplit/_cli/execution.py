@@ -2,6 +2,7 @@
 
 import errno
 import importlib
+import logging
 import warnings
 from typing import Any
 
@@ -14,6 +15,13 @@ from .cache import Cache
 from .terminal import say
 
 DONE, FAILED, BAD_INPUT = 0, 1, 2
+
+
+class _Told(logging.Handler):
+    """What the library says of long work, before it starts."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        say(record.getMessage(), error=True)
 
 
 def execute(name: str, arguments: dict[str, Any]) -> int:
@@ -31,6 +39,9 @@ def execute(name: str, arguments: dict[str, Any]) -> int:
         warnings.simplefilter("always", JaxsplitWarning)
         warnings.filterwarnings("always", "Error (reading|writing) persistent")
         warnings.showwarning = show_once  # type: ignore[assignment]
+        log, told = logging.getLogger("jaxsplit"), _Told()
+        log.setLevel(logging.INFO)
+        log.addHandler(told)
         try:
             command(**arguments)
         except InputError as error:
@@ -51,6 +62,7 @@ def execute(name: str, arguments: dict[str, Any]) -> int:
                 raise
             return _fail('Out of memory. Use a coarser mesh, or the solver "chebyshev".', FAILED)
         finally:
+            log.removeHandler(told)
             cache.close()
     return DONE
 

@@ -28,8 +28,7 @@ from .._pictures.parts import draw_parts
 from .._pictures.style import save
 from .._running.costs import Size
 from .._running.progress import status_line
-from .._space.blocks import factor_bytes
-from .._space.space import BYTES_PER_ENTRY, space_bytes
+from .._running.solver import peak_bytes
 from .._tables.axes import Request, axis_for, claim, is_surely_axis
 from .._tables.channels import FREQUENCY, TIME
 from .._tables.formats import data_file, read_channels
@@ -166,9 +165,7 @@ def _case_rows(case: Case) -> Rows:
         yield f"stable step of {method}", text
     if t_end is not None:
         yield from _resolution_rows(case, chooser.observation)
-    needed: float = space_bytes(
-        space.mesh, host.boundary, host.degree, host.surface_refinement, host.surface_degree
-    )
+    needed = Size.of(space.mesh, space.degree).footprint.bytes(0, "scipy")
     if t_end is not None:
         try:
             setting = settle(case)
@@ -180,13 +177,9 @@ def _case_rows(case: Case) -> Rows:
             yield "run", f"{steps}; solver {plan.linear_solver}; engine {plan.engine}"
             if setting.verified is not None:
                 yield "for the tolerance", f"{chosen}; error {setting.verified}"
-                needed = BYTES_PER_ENTRY * Size.of(chosen.mesh, chosen.degree).entries
-            if plan.linear_solver == "direct":
-                needed += factor_bytes(*chosen._host.size, plan.method.factorisations)
-    yield (
-        "memory needed",
-        f"about {format_bytes(needed)} of {format_bytes(device_memory())}, beside JAX itself",
-    )
+            direct, symmetric = plan.linear_solver == "direct", plan.problem.system.symmetric
+            needed = peak_bytes(chosen._host, plan.method, direct, plan.engine, symmetric)
+    yield "memory needed", f"about {format_bytes(needed)} of {format_bytes(device_memory())}"
 
 
 def _resolution_rows(case: Case, observation: Observation) -> Rows:

@@ -244,7 +244,7 @@ class Mesh(Simplices):
         whole = pieces.whole_facet[topology.find_simplices(mesh._facets.corners, pieces.facets)]
         mesh.boundaries = self.boundaries.of_pieces(whole[: len(mesh.boundary_facets)])
         mesh.regions = self.regions.of_pieces(pieces.whole_cell)
-        mesh.notes, mesh._shape = self.notes, self._shape
+        mesh.notes, mesh._shape, mesh._remeshed = self.notes, self._shape, self._remeshed
         mesh._unrefined = self._unrefined or self
         return mesh, Origins(origins.cells[pieces.whole_cell], origins.facets[whole])
 

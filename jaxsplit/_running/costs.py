@@ -15,9 +15,9 @@ from .._jaxtools.engines import Engine
 from .._limits import device_memory
 from .._mesh.mesh import Mesh
 from .._methods.base import Method
-from .._space.blocks import factor_bytes, factor_entries
+from .._space.blocks import factor_entries
 from .._space.discretisation import Discretisation
-from .._space.space import BYTES_PER_ENTRY
+from .memory import Footprint
 
 ENGINES = "auto", "jax", "scipy"
 
@@ -32,6 +32,8 @@ class _Rates(NamedTuple):
 
 
 _RATES = {"jax": _Rates(5e-6, 5e-7, 3e-10, 5e-10), "scipy": _Rates(1.5e-4, 3e-5, 6e-10, 1.2e-9)}
+# Per entry of large factors, on either engine: the memory's speed sets it.
+_BY_BLAS = 5e-10
 # The solves of a step that iterates a nonlinear source.
 _ITERATIONS = 4
 
@@ -69,9 +71,17 @@ class Size(NamedTuple):
     def factor_entries(self) -> float:
         return factor_entries(self.unknowns, self.dim)
 
+    @property
+    def footprint(self) -> Footprint:
+        return Footprint.guessed(self.entries, self.unknowns, self.dim)
+
     def bytes(self, factorisations: int) -> float:
-        factors = factor_bytes(self.unknowns, self.dim, factorisations) if factorisations else 0
-        return BYTES_PER_ENTRY * self.entries + factors
+        return self.footprint.bytes(factorisations)
+
+    @property
+    def harmonic_bytes(self) -> float:
+        """For modes and responses, which hold the matrices twice and one complex factorisation."""
+        return self.footprint._replace(entries=2 * self.entries).bytes(2, "scipy")
 
     def fits(self, method: Method) -> bool:
         return self.bytes(0 if method.iterates else method.factorisations) < device_memory()
@@ -82,8 +92,9 @@ class Size(NamedTuple):
     def factorising(self, engine: Engine = "scipy") -> float:
         """One real matrix, with its ordering."""
         entries = self.factor_entries
-        seconds = 8e-8 * entries if self.dim < 3 else 4e-8 * entries + 6e-11 * entries**1.5
-        return seconds if engine == "scipy" else 1.5 * seconds
+        if self.footprint.by_blas:
+            return 7e-8 * entries + 4e-12 * entries**1.5 * (self.dim - 2)
+        return 8e-8 * entries * (1 if engine == "scipy" else 1.5)
 
 
 class Work(NamedTuple):
@@ -98,12 +109,16 @@ class Work(NamedTuple):
         seconds = 2.1 if self.method.start_steps else 1.3
         if self.size.degree > 1 or not self.method.iterates:
             # Each level of a factorisation's tree has kernels of its own.
-            seconds += 0.085 * math.log2(max(self.size.unknowns / 100, 1)) ** 1.8
+            levels = math.log2(max(self.size.unknowns / 100, 1))
+            seconds += 0.085 * levels**1.8
         return seconds * (1.25 if self.nonlinear else 1)
 
     def factorised(self, engine: Engine) -> float:
         size, rates, count = self.size, _RATES[engine], self.method.factorisations
-        solving = rates.per_factor_entry * size.factor_entries * count
+        if size.bytes(count) > device_memory() and self.method.iterates:
+            return math.inf
+        rate = _BY_BLAS if size.footprint.by_blas else rates.per_factor_entry
+        solving = rate * size.factor_entries * count
         # Complex systems take twice the numbers, but are factorised on two cores.
         return (count + 1) / 2 * size.factorising(engine) + self._stepping(engine, solving)
 

@@ -17,9 +17,10 @@ from .._operators.inverter import Inverter
 from .._operators.materials import Material, isotropic
 from .._operators.side import Weights
 from .._space.assembly import Assembly
-from .._space.blocks import factor_bytes, factor_entries, fronts_of
+from .._space.blocks import factor_entries, fronts_of
 from .._space.discretisation import Discretisation
-from .costs import Work
+from .costs import Size, Work
+from .memory import Footprint
 
 # Nanoseconds on a CPU core per stored entry of a factor, in cache and beyond it.
 _FACTOR_IN_CACHE, _FACTOR_IN_MEMORY, _CACHED_ENTRIES = 0.45, 1.2, 2e6
@@ -58,7 +59,7 @@ def choose_inverters(
         direct = factorising_pays(host, discrete, work, dt, tolerance)
     main = Inverter({}, tolerance)
     if direct or (wanted is None and _factorise_surface(host, discrete, method, dt, tolerance)):
-        main = inverter_for(host, method, direct, tolerance, engine)
+        main = inverter_for(host, method, direct, tolerance, engine, system.symmetric)
 
     # For a few steps, conjugate gradients beat a second factorisation. BiCGStab is less sure, and
     # in plain Python only a solid's factorisation takes longer than the iterations.
@@ -77,23 +78,42 @@ def choose_inverters(
 
 
 def inverter_for(
-    host: Discretisation, method: Method, direct: bool, tolerance: float, engine: Engine
+    host: Discretisation,
+    method: Method,
+    direct: bool,
+    tolerance: float,
+    engine: Engine,
+    symmetric: bool = True,
 ) -> Inverter:
     """The largest system is factorised if `direct`; the small surface systems in any case."""
     if direct:
         remedy = "Use linear_solver=Chebyshev(), or a coarser mesh."
         if not method.iterates:
             remedy = "Use fewer stages, a coarser mesh, or CrankNicolson(), which can iterate."
-        needed = factor_bytes(*host.size, method.factorisations)
-        require_device_memory(f"The factorisation for {method}", needed, remedy)
+        needed = peak_bytes(host, method, True, engine, symmetric)
+        require_device_memory(f"The run with the factorisation for {method}", needed, remedy)
     blocks = method.blocks[0 if direct else 1 :] if host.devices is None else ()
     return Inverter({block: fronts_of(host, block, engine) for block in blocks}, tolerance)
+
+
+def peak_bytes(
+    host: Discretisation, method: Method, direct: bool, engine: Engine, symmetric: bool
+) -> float:
+    """From the factorisation's own plan, unless it is hopeless."""
+    footprint = Footprint.guessed(Size.of(host.mesh, host.degree).entries, *host.size)
+    count = direct * method.factorisations * (1 if symmetric else 2)
+    if direct and footprint.bytes(count, engine) < 3 * device_memory():
+        footprint = footprint.planned(fronts_of(host, method.blocks[0], engine))
+    return footprint.bytes(count, engine)
 
 
 def factorising_pays(
     host: Discretisation, discrete: DiscreteProblem, work: Work, dt: float, tolerance: float
 ) -> bool:
-    if host.devices is not None or factor_bytes(*host.size) > device_memory() / 2:
+    if (
+        host.devices is not None
+        or work.size.bytes(2 - discrete.system.symmetric) > 0.8 * device_memory()
+    ):
         return False
     method = work.method
     if discrete.system.engine == "scipy":

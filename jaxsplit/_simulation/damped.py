@@ -56,7 +56,7 @@ def damped_modes(inputs: Inputs, count: int, above: float) -> tuple[Found, Roots
     host = inputs.space._base
     size = Size.of(host.mesh, host.degree)
     basis = 32 * size.unknowns * (6 * count + 100)
-    require_memory("The damped modes", size.bytes(1) / 3 + basis, "Use a coarser mesh.")
+    require_memory("The damped modes", size.harmonic_bytes + basis, "Use a coarser mesh.")
     discrete = inputs.bound("jax" if must_compile(host, inputs.traced) else "scipy")
     return _found(discrete, host, count, above)
 

@@ -31,7 +31,7 @@ from .._space.blocks import fronts_of
 from .._types import Array, Number
 
 # A factorisation that takes longer than this costs more than compiling and iterating would.
-_LONGEST_FACTORISATION = 10.0
+_LONGEST_FACTORISATION = 60.0
 # Relative to the shift: a stiffness that the iterations cannot tell from none.
 _RIGID = 1e-12
 
@@ -66,7 +66,7 @@ def undamped_modes(inputs: Inputs, count: int) -> Found:
     host = inputs.space._base
     size, extent = Size.of(host.mesh, host.degree), np.ptp(host.mesh.points, axis=0).max()
     direct = size.factorising() < _LONGEST_FACTORISATION or host.mesh.dim < 3
-    direct = direct and host.devices is None and size.bytes(1) < device_memory() / 2
+    direct = direct and host.devices is None and size.harmonic_bytes < device_memory()
     if direct and not must_compile(host, inputs.traced):
         with eagerly():
             if (found := _by_scipy(inputs, extent, count)) is not None:

@@ -29,12 +29,12 @@ from .geometry import on_devices
 Block = Literal["interior", "surface", "layer", "coupled", "multiplier"]
 
 
-# From so many unknowns, a solid's fronts are large enough for BLAS to beat SuperLU and XLA.
-FEWEST_BY_BLAS = 2000
+# By dimension: from so many unknowns, BLAS on the fronts beats both SuperLU and XLA.
+FEWEST_BY_BLAS = {1: math.inf, 2: 100_000, 3: 2000}
 
 
 def is_for_blas(count: float, dim: int) -> bool:
-    return dim == 3 and count >= FEWEST_BY_BLAS
+    return count >= FEWEST_BY_BLAS[dim]
 
 
 def fronts_of(host: Discretisation, block: Block, engine: Engine = "jax") -> Fronts | Elimination:
@@ -44,7 +44,7 @@ def fronts_of(host: Discretisation, block: Block, engine: Engine = "jax") -> Fro
     if (key := ("fronts", block, engine)) not in host.cache:
         entries, size, together, cells = _system(host, block)
         solid = host.mesh.dim == 3 and block in ("interior", "coupled")
-        by_blas = solid and is_for_blas(*host.size)
+        by_blas = block in ("interior", "coupled") and is_for_blas(*host.size)
         if engine == "jax":
             fronts = analyse(entries, size, together, cells, by_blas)
             host.cache[key] = on_devices(fronts, float, None, split=False)
@@ -118,10 +118,4 @@ def factor_entries(count: float, dim: int) -> float:
     """Nested dissection stores O(n log n) entries in 2D and O(n^(4/3)) in 3D, at any degree."""
     if dim < 2:
         return 12 * count
-    return count * (4.8 * math.log2(count) if dim == 2 else 15 * count ** (1 / 3))
-
-
-def factor_bytes(count: float, dim: int, factorisations: int = 1) -> float:
-    """At the peak, when padded fronts and their indices are alive beside the finished factors."""
-    working = (3 if dim < 3 else 11) * min(2, factorisations)
-    return 8 * (working + factorisations) * factor_entries(count, dim)
+    return count * (4.8 * math.log2(count) if dim == 2 else 16.5 * count ** (1 / 3))

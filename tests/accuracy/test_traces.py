@@ -230,3 +230,12 @@ def test_help_does_not_load_jax():
         "import sys, jaxsplit._cli.main; sys.exit('jax' in sys.modules or 'numpy' in sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", code], cwd=ROOT).returncode == 0
+
+
+def test_a_run_of_less_than_a_period_needs_no_fine_mesh():
+    problem = js.Problem(u0=lambda x: jnp.cos(jnp.pi * x[0]) * jnp.cos(jnp.pi * x[1]))
+    save, mesh = js.Save(sensors=[[0.0, 0.0, 0.0]]), js.Mesh.box(1, 1, 1, 0.6)
+    found = js.recommend(mesh, problem, 1.0, 0.01, save=save, neumann=list(mesh.boundaries))
+    assert len(found.space.points) < 5000
+    run = js.solve(found.space, problem, 1.0, found.dt, method=found.method, save=save)
+    assert abs(run.sensors[:, 0] - np.cos(np.pi * 2**0.5 * run.t_steps)).max() < 0.01

@@ -36,8 +36,8 @@ def test_the_calibration_example(tmp_path):
         ("beta = 3900.0", "beta = 20.0", "outside its bounds"),
         ("rim =", "rims =", "the column 'rim (m/s^2)'"),
         ("[0.0, 50.0]", "[0.0]", "needs bounds"),
-        ("acceleration_sensors", "velocity_sensors", "a unit of acceleration"),
-        ("data =", "spectrum =", "no values over frequency"),
+        ("acceleration_sensors", "velocity_sensors", "holds the acceleration"),
+        ("data =", "spectrum =", "For data over time"),
     ],
 )
 def test_bad_calibration_input(tmp_path, old, new, message):
@@ -117,8 +117,10 @@ noise = 0.1
         assert abs(fit["bias"][name]) < fit["stderr"][name]
 
 
-def test_inspect_describes_a_mesh():
-    status, output = command("inspect", ROOT / "benchmarks" / "first-drum" / "drum.msh")
+def test_inspect_describes_a_mesh(tmp_path):
+    status, output = command(
+        "inspect", ROOT / "benchmarks" / "first-drum" / "drum.msh", "--out", tmp_path
+    )
     assert status == 0
     assert all(word in output for word in ("1575", "quality", "rim", "patch"))
 

@@ -56,9 +56,9 @@ EXPECTED |= {
 
 
 @pytest.mark.parametrize("name", EXPECTED)
-def test_the_right_answer(name):
+def test_the_right_answer(name, tmp_path):
     entry, path = EXPECTED[name], FOLDER / name
-    status, shown = command("inspect", path)
+    status, shown = command("inspect", path, "--out", tmp_path)
     assert status == 0 and ("vertices" in shown) == ("volume" in entry), shown
     if "volume" in entry:
         mesh = js.Mesh.read(path)

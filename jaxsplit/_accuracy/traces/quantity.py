@@ -1,6 +1,7 @@
 """Traces on any space, with next to no error in time."""
 
 import dataclasses
+import logging
 import math
 import threading
 from typing import NamedTuple
@@ -8,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._errors import InputError, SimulationError
+from ..._limits import device_memory, format_bytes
 from ..._methods.base import Method
 from ..._methods.candidates import accurate_methods
 from ..._running.costs import Size, Work
@@ -22,6 +24,20 @@ from .steps import predicted_step, shortened, wave_step
 from .unresolved import survey
 
 _ATTEMPTS = 9
+_WORTH_TELLING = 0.5  # seconds
+_log = logging.getLogger("jaxsplit")
+
+
+def lack_of_memory(size: Size) -> str | None:
+    """A sentence, if only an iterative method is left."""
+    leanest = accurate_methods()[0]
+    if size.fits(leanest):
+        return None
+    return (
+        f"Gauss's factorisation for {size.unknowns:.0f} unknowns would need about "
+        f"{format_bytes(size.bytes(leanest.factorisations))} of the {format_bytes(device_memory())}"
+        ", so a method that can iterate takes many more steps."
+    )
 
 
 class Trial(NamedTuple):
@@ -93,7 +109,9 @@ class TraceQuantity(Quantity[Trial]):
         self, setup: Setup, method: Method, dt: float, budget: Budget, options: Options = DEFAULTS
     ) -> Trial:
         observation, grid = self.observation, TimeGrid.spanning(0.0, self.observation.t_end, dt)
-        budget.spend(self._seconds(setup.size, method, grid.dt))
+        budget.spend(seconds := self._seconds(setup.size, method, grid.dt))
+        if seconds > _WORTH_TELLING and method.iterates and (lack := lack_of_memory(setup.size)):
+            _log.info(f"{lack} A run that verifies the error takes about {seconds:.0f} s.")
         save = dataclasses.replace(observation.save, energy=False)
         plan = make_plan(setup.space, setup.problem, grid, method, save, options, interpolated=True)
         return Trial(observation.of_run(plan, self.stop), method, grid.dt)

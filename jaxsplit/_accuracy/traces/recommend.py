@@ -163,7 +163,8 @@ def _verified(
     assert settled.method is not None
     if named is None and fixed is None and options == Options(None, np.dtype(float)):
         time = max(content.time_error(settled.method, settled.dt), ROUND_OFF)
-        return settled, dataclasses.replace(met.error, time=time)
+        # The reference had half of that error, so the total has seen the other half.
+        return settled, dataclasses.replace(met.error, time=min(time, 2 * met.error.total))
     method = quantity.cheapest(met.setup.size, _TIME_SHARE * tolerance, final=True)[1]
     dt = fixed or predicted_step(observation, content, method, _TIME_SHARE * tolerance)
     best, limit = math.inf, "the time steps, which converge too slowly. Smooth any jump in a source"

@@ -15,6 +15,7 @@ import scipy.sparse
 
 from ..._jaxtools.engines import eagerly
 from ..._jaxtools.tree import static
+from ..._types import Array
 from ..implicit import Inverse
 from .fronts import Fronts, Level
 from .sweeps import Factor
@@ -30,7 +31,7 @@ _MOST_THREADS = 4
 
 
 class _Complement(NamedTuple):
-    rows: np.ndarray  # in the parent's stack, ascending
+    rows: Array  # in the parent's stack, ascending
     panels: list[np.ndarray]  # of a symmetric matrix, each ends at the diagonal
 
 
@@ -47,7 +48,7 @@ def factor_shapes(fronts: Fronts, symmetric: bool, shaped: Callable[..., Any]) -
 def fill(
     fronts: Fronts, systems: Sequence[np.ndarray], factors: Sequence[Factors], signs: bool = False
 ) -> int:
-    """Factorises each system, given as (1 or 2 parts, entries), into its own zeroed `factors`.
+    """Factorises each system, given as (1 or 2 parts, entries), into its own `factors`.
 
     Their arrays are (fronts, rows, columns), or real ones with an axis of parts before the last.
     With `signs`, it returns the number of negative eigenvalues of real symmetric systems.
@@ -85,8 +86,6 @@ class _Elimination:
         )
         front, pivots = self._assembled(number, index, _mapped(below, children, threads))
         corner, left = front[:pivots, :pivots], front[pivots:, :pivots]
-        if self._symmetric:
-            corner = np.tril(corner) + np.tril(corner, -1).T
         inverse = self._inverted(corner)
         upper = inverse @ (left.T if self._symmetric else front[:pivots, pivots:])
         factor, place = self._places[number][index]
@@ -137,6 +136,7 @@ class _Elimination:
     def _inverted(self, a: np.ndarray) -> np.ndarray:
         """By halves, so that nearly all the work is in products."""
         if len(a) <= _BLOCK:
+            a = np.tril(a) + np.tril(a, -1).T if self._symmetric else a
             try:
                 if self._signs:
                     self.negatives.append(int((np.linalg.eigvalsh(a) < 0).sum()))
@@ -146,7 +146,7 @@ class _Elimination:
             return (inverse + inverse.T) / 2 if self._symmetric else inverse
         half, inverse = len(a) // 2, np.empty_like(a)
         first = self._inverted(a[:half, :half])
-        right = first @ a[:half, half:]
+        right = first @ (a[half:, :half].T if self._symmetric else a[:half, half:])
         left = right.T if self._symmetric else a[half:, :half] @ first
         inverse[half:, half:] = last = self._inverted(a[half:, half:] - a[half:, :half] @ right)
         inverse[:half, half:] = corner = -(right @ last)
@@ -165,8 +165,9 @@ def _padded_rows(level: Level) -> np.ndarray:
     return np.hstack([np.where(has_border, -1, 0), level.parent_rows])
 
 
-def _store(target: np.ndarray, block: np.ndarray) -> None:
+def _store(target: Any, block: np.ndarray) -> None:
     rows, columns = block.shape
+    target[rows:], target[..., columns:] = 0, 0
     if target.ndim == 2:
         target[:rows, :columns] = block
         return
@@ -202,8 +203,8 @@ class HostFactorisation(Inverse):
         """The arguments are those of `fill`."""
         real = systems[0].dtype
         dtype = np.result_type(real, np.complex64) if len(systems[0]) == 2 else real
-        zeros = partial(factor_shapes, fronts, symmetric, lambda *shape: np.zeros(shape, dtype))
-        factors, sums = tuple(zeros() for _ in systems), []
+        empty = partial(factor_shapes, fronts, symmetric, lambda *shape: np.empty(shape, dtype))
+        factors, sums = tuple(empty() for _ in systems), []
         for level in fronts.levels:
             count = len(level.border)
             parts = np.ones(count, dtype), level.border, np.arange(count + 1)

@@ -122,7 +122,7 @@ def _by_host(
     """Like `_factors` for each system. Where the program can call BLAS on the host, it does."""
     indices, kind = jax.tree.flatten(fronts)
     flat = _factorise.bind(jax.lax.stop_gradient(values), *indices, kind=kind, symmetric=symmetric)
-    return jax.tree.structure(_shapes(fronts, symmetric, values)).unflatten(flat)
+    return jax.tree.unflatten(jax.tree.structure(_shapes(fronts, symmetric, values)), flat)
 
 
 def _shapes(fronts: Fronts, symmetric: bool, values: Any) -> Factors:
@@ -137,8 +137,6 @@ def _shapes(fronts: Fronts, symmetric: bool, values: Any) -> Factors:
 def _in_place(_: Any, factors: Any, fronts: Any, values: Any) -> None:
     """Writes into XLA's own buffers, since a copy would double the memory."""
     factors, fronts, values = jax.tree.map(np.asarray, (factors, fronts, values))
-    for array in jax.tree.leaves(factors):
-        array.fill(0)
     fill(fronts, list(values), [member(factors, index) for index in range(len(values))])
 
 

@@ -49,10 +49,10 @@ def meshed(
     found = _run(job)
     dim = int(found["dim"])
     if "too_many" in found:
-        cells = float(found["too_many"])
+        count = float(found["too_many"])
         raise InputError(
-            f"h = {h:g} would give about {cells:.2g} cells, which need "
-            f"{_limits.format_bytes(cells * _BYTES[dim])} of memory, more than there is. Use a "
+            f"h = {h:g} would give about {count:.2g} cells, which need "
+            f"{_limits.format_bytes(count * _BYTES[dim])} of memory, more than there is. Use a "
             "larger h, in the same unit as the mesh."
         )
     points, cells = unit * found["points"][:, :dim], found["cells"].astype(int)
