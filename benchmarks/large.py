@@ -25,8 +25,8 @@ from jaxsplit._running.run import Run
 from jaxsplit._running.solver import peak_bytes
 
 STEPS = 36
-# (h, degree, stages, steps). The peer's are the quickest that were found for our error.
-OURS, PEERS = (0.28, 4, 4, 24), [(0.4, 8, 4, 24)]
+# (h, degree, stages, steps). The peer has our degree, and the two quickest for our error.
+OURS, PEERS = (0.4, 5, 4, 30), [(0.2, 5, 4, 30), (0.3, 8, 4, 30), (0.4, 9, 4, 30)]
 
 
 def ball(h=0.28):

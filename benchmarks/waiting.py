@@ -25,7 +25,7 @@ HERE = Path(__file__).absolute().parent
 # Per dimension: (h, degree, stages, steps) of ours, and of the peer's.
 SCRIPTS = {
     "Disk to 1e-3": (2, (0.358, 8, 6, 21), (0.28, 8, 6, 20)),
-    "Ball to 5e-3": (3, (0.651, 4, 2, 60), (0.4, 6, 4, 15)),
+    "Ball to 5e-3": (3, (0.651, 4, 4, 12), (0.4, 6, 4, 13)),
     "Disk, ten times the unknowns": (2, (0.1023, 8, 4, 180), (0.079, 8, 4, 180)),
 }
 

@@ -42,6 +42,8 @@ class Assembly:
     def slots(self) -> np.ndarray:
         """Where each entry of each element matrix (cells, k, k) goes in a device matrix."""
         nodes = self.elements.nodes
+        if nodes is self.layout.cells:
+            return self.layout.cell_slots
         slots = np.empty((*nodes.shape, nodes.shape[1]), np.int32)
         for chunk in self.elements.chunks():
             slots[chunk] = self.layout.slots_of(nodes[chunk, :, None], nodes[chunk, None])

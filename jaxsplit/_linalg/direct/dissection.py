@@ -7,8 +7,11 @@ from scipy.sparse.csgraph import breadth_first_order, maximum_bipartite_matching
 from .bisection import bisected
 
 
-def partition(graph: scipy.sparse.csr_array, parts: int) -> np.ndarray:
-    """The part of each node, by recursive bisection: the bits of a label are its path."""
+def partition(graph: scipy.sparse.csr_array, parts: int, thin: bool = False) -> np.ndarray:
+    """The part of each node, by recursive bisection: the bits of a label are its path.
+
+    For `thin` cuts it tries several, and lets the halves differ by a fifth.
+    """
     if parts == 1 or graph.shape[0] < 2 * parts:
         return np.arange(graph.shape[0]) % parts
     try:
@@ -20,7 +23,7 @@ def partition(graph: scipy.sparse.csr_array, parts: int) -> np.ndarray:
     starts = np.concatenate([[0], np.bincount(edges.row[apart], minlength=graph.shape[0]).cumsum()])
     index = pymetis.zero_copy_dtype()
     adjacency = pymetis.CSRAdjacency(starts.astype(index), edges.col[apart].astype(index))
-    options = pymetis.Options(seed=1)
+    options = pymetis.Options(seed=1, **({"ncuts": 8, "ufactor": 200} if thin else {}))
     return np.asarray(pymetis.part_graph(parts, adjacency, recursive=True, options=options)[1], int)
 
 

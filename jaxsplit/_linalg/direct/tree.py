@@ -52,7 +52,7 @@ def tree_of_cells(cells: np.ndarray, dim: int, unknowns: np.ndarray) -> Dissecti
     in_leaf = _CELLS_IN_SMALL_TREE if len(unknowns) < _SMALL_TREE else _CELLS_IN_LEAF
     leaves = min((~inside).sum() / leaf, len(cells) / in_leaf)
     height = 0 if len(unknowns) <= _DENSE_SIZE else round(math.log2(max(1, leaves)))
-    part = partition(shared == max(1, shared.max()), 2**height)
+    part = partition(shared == max(1, shared.max()), 2**height, thin=dim == 3)
 
     # An unknown belongs to the smallest subtree that holds all its cells.
     low, high = (f.reduceat(part[touches.indices], firsts) for f in (np.minimum, np.maximum))

@@ -38,6 +38,7 @@ class Layout:
         position: Per unknown, its index in a device vector.
         source: Per index of a device vector, its unknown; 0 for padding.
         slots: Per entry of `graph`, its index in a device matrix.
+        cells, cell_slots: If they are stored as blocks; and the slots of their matrices.
         cost: Nanoseconds for a product, roughly.
     """
 
@@ -54,6 +55,7 @@ class Layout:
         self.graph, count = graph, graph.shape[0]
         self.parts = 1 if devices is None else devices.size
         self.owner = np.zeros(count, int) if owner is None else owner
+        self.cells: np.ndarray | None = None
         dense = cells is not None and len(cells) and (cells.shape[1] >= _DENSE_CELL or not packed)
         if devices is None and cells is not None and dense:
             slots = np.full(graph.nnz, -1)
@@ -63,6 +65,8 @@ class Layout:
             # edge of a box. Blocks have no place for those entries.
             if (slots >= 0).all():
                 self._in_blocks(cells, slots)
+                by_column = slots[entries].astype(np.int32).reshape(*cells.shape, -1)
+                self.cells, self.cell_slots = cells, by_column.swapaxes(1, 2)
                 return
         self._in_windows(devices, order)
 
