@@ -5,7 +5,7 @@ import re
 import shutil
 
 import pytest
-from commands import command, record, table
+from commands import command, record, run_case, table
 from support import ROOT, slow
 
 import jaxsplit as js
@@ -36,14 +36,34 @@ def test_getting_started(tmp_path, monkeypatch):
     assert (tmp_path / "wave.gif").exists()
 
 
-@pytest.mark.parametrize("name", ["coating", slow("drum"), slow("oscilloscope"), slow("tank")])
+@pytest.mark.parametrize(
+    "name", ["coating", "quartz", "duct", *map(slow, ("drum", "oscilloscope", "tank", "room"))]
+)
 def test_the_gallery(name, tmp_path, monkeypatch):
     """Each page asserts its own numbers."""
     monkeypatch.chdir(tmp_path)
-    shutil.copy(ROOT / "examples" / "scope.csv", tmp_path)
+    for data in (ROOT / "examples").glob("*.csv"):
+        shutil.copy(data, tmp_path)
     run_python_blocks(ROOT / "docs" / "gallery" / f"{name}.md")
-    pictures = {path.name for path in tmp_path.iterdir()} - {"scope.csv"}
+    pictures = [path.name for path in tmp_path.glob("*.png")] + [
+        p.name for p in tmp_path.glob("*.gif")
+    ]
     assert pictures and all((ROOT / "docs" / "images" / each).exists() for each in pictures)
+
+
+def test_the_quartz_by_one_command(tmp_path):
+    status, output = command("calibrate", ROOT / "examples" / "quartz.toml", "--out", tmp_path)
+    assert status == 0, output
+    assert 308e-8 < record(tmp_path / "fit.json")["values"]["surface.rho"] < 325e-8
+
+
+def test_the_duct_from_its_raw_file(tmp_path):
+    if not (raw := ROOT.parent / "shared" / "measured" / "duct.h5").exists():
+        pytest.skip("the recording is not here")
+    shutil.copyfile(raw, tmp_path / "duct.h5")
+    run_case(tmp_path, (ROOT / "examples" / "duct.toml").read_text(), verb="calibrate")
+    fit = record(tmp_path / "out" / "fit.json")
+    assert abs(fit["values"]["bulk.sound_speed"] - 346.7) < 1 and fit["residual"] < 0.2
 
 
 def test_the_drum(tmp_path):

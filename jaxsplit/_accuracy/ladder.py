@@ -1,7 +1,7 @@
 """Ever better spaces for one problem, and the error of a result by comparison with a better one."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from functools import cache, cached_property, partial
 from typing import Generic, NamedTuple
 
@@ -29,6 +29,8 @@ _SMOOTH_REST, _SLOW_REST = 0.1, 0.6
 _SINGULAR_DRIFT = 0.1
 # A reference is graded until the strongest singularity's share has fallen by so many powers of 2.
 _FURTHER_BITS = 3
+# The cells that grading a plan adds, over those of the first grading along the same edge.
+_COLUMN_SHARE = 0.45
 
 
 class Reference(NamedTuple, Generic[Value]):
@@ -53,7 +55,7 @@ class Ladder(Generic[Value]):
         self.mesh, self.own = base.space.mesh, Rung(base.space.degree)
         self._exact, self._surface_degree = exact, surface_degree
         self._inputs = Inputs.of(base.space, base.problem, float)
-        self._meshes = cache(self._refined)
+        self._meshes, self._graded = cache(self._refined), cache(self._graded_in_space)
         self.drift = 0.0 if exact or self.remeshes else polygon_drift(self.mesh)
 
     @cached_property
@@ -64,7 +66,16 @@ class Ladder(Generic[Value]):
     def singularities(self) -> list[Singularity]:
         """The strongest first."""
         sensors = self.quantity.sensors if self.quantity.forced else np.empty((0, self.mesh.dim))
-        return sorted(singularities(self._inputs, sensors, self._exact), key=lambda s: s.exponent)
+        found = singularities(self._inputs, sensors, self._exact)
+        # Grading a room's plan makes cells that are thin but tall, and far fewer of them.
+        by_plan = self.mesh._has_plan and self.base.portable
+        found = [
+            place._replace(dimension=0, cells=_COLUMN_SHARE * place.cells)
+            if by_plan and place.in_plan is not None
+            else place._replace(in_plan=None)
+            for place in found
+        ]
+        return sorted(found, key=lambda place: place.exponent)
 
     @property
     def obstacle(self) -> str | None:
@@ -77,10 +88,15 @@ class Ladder(Generic[Value]):
     def setup(self, rung: Rung, accuracy: float, final: bool = False) -> Setup:
         """A `final` one is for the user, who may go on to take many steps on it."""
         base, surface_degree = self.base, self._surface_degree if final else None
-        if remeshed := self._is_remeshed(rung.halvings):
-            base = base.on_other(self._meshes(rung.halvings, ())[0], rung.degree, final)
-        if rung != self.own and (rung.gradings or not remeshed):
-            mesh, origins = self._meshes(rung.halvings, self._depths(rung))
+        places = []
+        if rung.gradings:
+            places = list(zip(self.singularities, self._depths(rung), strict=True))
+        in_plan = tuple(depth * (place.in_plan is not None) for place, depth in places)
+        in_space = tuple(depth * (place.in_plan is None) for place, depth in places)
+        if remeshed := self._is_remeshed(rung.halvings) or any(in_plan):
+            base = base.on_other(self._meshes(rung.halvings, in_plan)[0], rung.degree, final)
+        if rung != self.own and (any(in_space) or not remeshed):
+            mesh, origins = self._graded(rung.halvings, in_plan, in_space)
             base = base.on(mesh, origins, rung.degree, surface_degree, final)
         return self.quantity.completed(base, accuracy)
 
@@ -97,7 +113,9 @@ class Ladder(Generic[Value]):
     def size(self, rung: Rung) -> Size:
         size = Size.of(self.mesh, rung.degree, rung.halvings)
         added = sum(
-            place.cells * 2.0 ** (place.dimension * (rung.halvings + level))
+            place.cells
+            * 2.0 ** (place.dimension * (rung.halvings + level))
+            * 2.0 ** (rung.halvings * (place.in_plan is not None))
             for place, depth in zip(self.singularities, self._depths(rung), strict=True)
             for level in range(depth)
         )
@@ -124,27 +142,33 @@ class Ladder(Generic[Value]):
             for place, drift in zip(self.singularities, ungraded, strict=True)
         )
 
-    def _refined(self, halvings: float, depths: tuple[int, ...]) -> tuple[Mesh, Origins]:
+    def _refined(self, halvings: float, in_plan: tuple[int, ...]) -> tuple[Mesh, Origins]:
         """The origins are on the user's mesh, or on another one that takes its place."""
-        if any(depths):
-            mesh, origins = self._meshes(halvings, ())
-            places = list(zip(self.singularities, depths, strict=True))
-            levels = (
-                [
-                    place.marker(max(0, math.ceil(halvings) + level))
-                    for place, depth in places
-                    if depth > level
-                ]
-                for level in range(max(depths))
-            )
-            return mesh._graded([partial(_any_of, each) for each in levels], origins)
-        if depths:
-            return self._meshes(halvings, ())
-        if not self._is_remeshed(halvings):
+        if not any(in_plan) and not self._is_remeshed(halvings):
             return self.mesh._halved(int(halvings))
         assert self.mesh._shape is not None
-        mesh = self.mesh._shape(self.mesh.h * 2.0**-halvings)
+        h = self.mesh.h * 2.0**-halvings
+        near = [np.vstack([place.in_plan for place in due]) for _, due in self._levels(in_plan)]  # type: ignore[misc]
+        mesh = self.mesh._shape(h, near) if near else self.mesh._shape(h)
         return mesh, Origins.own(mesh)
+
+    def _graded_in_space(
+        self, halvings: float, in_plan: tuple[int, ...], depths: tuple[int, ...]
+    ) -> tuple[Mesh, Origins]:
+        mesh, origins = self._meshes(halvings, in_plan)
+        levels = (
+            [place.marker(max(0, math.ceil(halvings) + level)) for place in due]
+            for level, due in self._levels(depths)
+        )
+        return mesh._graded([partial(_any_of, each) for each in levels], origins)
+
+    def _levels(self, depths: tuple[int, ...]) -> Iterator[tuple[int, list[Singularity]]]:
+        """For each grading, the singularities that get it."""
+        for level in range(max(depths, default=0)):
+            yield (
+                level,
+                [s for s, own in zip(self.singularities, depths, strict=True) if own > level],
+            )
 
     # What is expected of them.
 

@@ -40,6 +40,7 @@ class Singularity(NamedTuple):
     cells: float  # how many the first grading adds
     dimension: int  # of the place: each further grading adds 2**dimension times as many
     deepest: int = 24  # further gradings gain nothing
+    in_plan: np.ndarray | None = None  # of upright edges, where they stand (count, 2)
 
 
 def singularities(inputs: Inputs, sensors: np.ndarray | None, exact: bool) -> list[Singularity]:
@@ -65,7 +66,9 @@ def _on_ridges(inputs: Inputs, exact: bool) -> Iterator[Singularity]:
             where = f"{name} near {place_of(ends[0].mean(axis=0), 3)}"
             cells = own.sum() * (14 if mesh.dim == 2 else 70)
             weakest = exponents[own].min(), strengths[own].max()
-            yield Singularity(where, *weakest, size, partial(_along, ends), cells, mesh.dim - 2)
+            place = Singularity(where, *weakest, size, partial(_along, ends), cells, mesh.dim - 2)
+            upright = mesh.dim == 3 and (ends[:, 0, :2] == ends[:, 1, :2]).all()
+            yield place._replace(in_plan=ends[:, 0, :2]) if upright else place
 
 
 def _along(ends: np.ndarray, halvings: int) -> Marker:

@@ -150,7 +150,7 @@ class Mesh(Simplices):
         mesh = self._from(extrusion.extruded(self, height))
         mesh.notes = self.notes
         if self._shape is not None:
-            mesh._shape = partial(_extruded_anew, self._shape, height)
+            mesh._shape, mesh._has_plan = partial(_extruded_anew, self._shape, height), True
         return mesh
 
     def renamed(self, names: Mapping[str, str]) -> "Mesh":
@@ -245,7 +245,7 @@ class Mesh(Simplices):
         mesh.boundaries = self.boundaries.of_pieces(whole[: len(mesh.boundary_facets)])
         mesh.regions = self.regions.of_pieces(pieces.whole_cell)
         mesh.notes, mesh._shape, mesh._remeshed = self.notes, self._shape, self._remeshed
-        mesh._unrefined = self._unrefined or self
+        mesh._unrefined, mesh._has_plan = self._unrefined or self, self._has_plan
         return mesh, Origins(origins.cells[pieces.whole_cell], origins.facets[whole])
 
     @cached_property
@@ -383,12 +383,18 @@ class Mesh(Simplices):
         return centres if self._project is None else self._project(centres, corners[:, 0])
 
 
-def _extruded_anew(plan: Callable[[float], Mesh], height: float, h: float) -> Mesh:
-    return plan(h / extrusion.LONGEST_EDGE).extruded(height)
+def _extruded_anew(
+    plan: Callable[[float], Mesh], height: float, h: float, near: Sequence[np.ndarray] = ()
+) -> Mesh:
+    """The plan is graded once for each entry of `near`, towards its points."""
+    graded_plan = plan(h / extrusion.LONGEST_EDGE)
+    for points in near:
+        graded_plan = graded_plan.refined(near=points)
+    return graded_plan.extruded(height)
 
 
-def _renamed_anew(shape: Callable[[float], Mesh], names: Mapping[str, str], h: float) -> Mesh:
-    return shape(h).renamed(names)
+def _renamed_anew(shape: Callable[..., Mesh], names: Mapping[str, str], *sizes: Any) -> Mesh:
+    return shape(*sizes).renamed(names)
 
 
 def _near(near: Any, mesh: Mesh) -> Marker:

@@ -34,7 +34,8 @@ class Simplices:
     _curved_degree: int
     _project: Projection | None
     # Meshes the same body, with the same parts, at another h.
-    _shape: Callable[[float], Any] | None
+    _shape: Callable[..., Any] | None
+    _has_plan = False  # whether `_shape` also takes points to grade its plan towards
     _exact: bool
     _remeshed: bool
 

@@ -50,7 +50,7 @@ def draw(fit: Fit, space: Space | None) -> Figure:
             maps = {name: values, f"Standard error of {name}": fit.stderr[name]}
             panels += [partial(_draw_field, space, name.split(".")[0], *m) for m in maps.items()]
     columns = min(len(curves), 3 if len(curves) in (5, 6, 9) else 4)
-    across = len(panels) if len(panels) <= 4 else 3
+    across = 2 if len(panels) == 4 else min(len(panels), 3)
     rows, below = -(-len(curves) // columns), -(-len(panels) // across)
     figure = new_figure(13, 3 * rows + 3.8 * below)
     halves = figure.add_gridspec(2, 1, height_ratios=[3 * rows, 3.8 * below])

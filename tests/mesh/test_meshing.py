@@ -237,3 +237,13 @@ def test_inspect_draws_a_cad_file_and_a_run_on_it_resumes(can, tmp_path):
     t, traces = table(tmp_path / "out" / "sensors.csv").T
     assert_close(traces, np.cos(np.pi * t / 0.15), 0.05)
     run_case(tmp_path, case, "--resume")
+
+
+def test_a_room_is_graded_in_its_plan():
+    mesh = js.Mesh.polygon(L_SHAPE, 1.0).extruded(0.8).renamed({"floor": "ground"})
+    space = js.discretize(
+        mesh, dirichlet=[f"edge{i}" for i in range(6)], neumann=["ground", "ceiling"]
+    )
+    found = js.accurate_modes(space, js.Problem(), 1, 1e-4)
+    assert found.value.omega[0] == pytest.approx(L_SHAPE_SQUARE**0.5, rel=1e-4)
+    assert len(found.space.points) < 10_000

@@ -20,7 +20,8 @@ from .objective import Objective, Point
 
 # In the coordinates y: how far a start is usually off, and how far pairings are looked for.
 _START_DOUBT, _RADII = 0.6, (0.1, 0.4, 1.4)
-_TRIALS, _ROUNDS, _FITTED = 1500, 3, 4
+_TRIALS, _ROUNDS, _FITTED = 1500, 6, 4
+_POOR = 6  # standard deviations
 # The relative error of the cheap model per squared distance, and the least of any model.
 _BENDING, _FLOOR = 0.02, 3e-5
 # About one entry in thirty is taken to be spurious, and no more than this share of them.
@@ -33,6 +34,7 @@ class Pairing(NamedTuple):
     score: float
     modes: tuple[int, ...]  # of all lists, one after another; -1 for a spurious entry
     y: np.ndarray
+    poor: bool = False  # whether it misses by far more than the stated noise
 
 
 class Pairings:
@@ -65,22 +67,33 @@ class Pairings:
         """Ranks the pairings, and returns the best one's values."""
         if not self.lists or (self._given >= 0).all() or not self._objective.few:
             return start
-        self._start, centre, fitted = start, start, dict[tuple[int, ...], Pairing]()
+        self._start, centres, fitted = start, [start], dict[tuple[int, ...], Pairing]()
         for _ in range(_ROUNDS):
-            best = min((each.score for each in fitted.values()), default=np.inf)
-            for guess in [each for each in self._guesses(centre) if each.modes not in fitted][
-                :_FITTED
-            ]:
-                if guess.score < min((x.score for x in fitted.values()), default=np.inf) + _RIVAL:
-                    fitted[guess.modes] = self._fitted(guess)
+            self._fit_promising(self._guesses(centres[-1]), fitted)
             self.ranked = sorted(fitted.values(), key=lambda each: each.score)
-            # With one unknown, or near its centre, the cheap model has seen all there is.
-            if not self.ranked or self.ranked[0].score >= best or len(start) < 2:
+            # With one unknown, or near a centre, the cheap model has seen all there is.
+            if not self.ranked or len(start) < 2:
                 break
-            if abs(self.ranked[0].y - centre).max() < _RADII[0] / 4:
+            open_to = self.ranked if self.ranked[0].poor else self.ranked[:1]
+            unseen = [x.y for x in open_to if abs(x.y - centres).max(axis=1).min() > _RADII[0] / 4]
+            if not unseen:
                 break
-            centre = self.ranked[0].y
+            centres.append(unseen[0])
         return self.ranked[0].y if self.ranked else start
+
+    def _fit_promising(
+        self, guesses: list[Pairing], fitted: dict[tuple[int, ...], Pairing]
+    ) -> None:
+        """Also one that was fitted before, if its modes have crossed since and it seems better."""
+        new = [
+            x for x in guesses if x.modes not in fitted or x.score + _RIVAL < fitted[x.modes].score
+        ]
+        for guess in new[:_FITTED]:
+            if guess.score < min((x.score for x in fitted.values()), default=np.inf) + _RIVAL:
+                found = self._fitted(guess)
+                fitted[guess.modes] = min(
+                    found, fitted.get(guess.modes, found), key=lambda x: x.score
+                )
 
     def records(self, modes: tuple[int, ...], fixed: bool) -> dict[int, Record]:
         """Without spurious entries. Unless they are `fixed`, the others take the nearest mode."""
@@ -237,7 +250,8 @@ class Pairings:
         observed, misses = objective.observations, np.zeros(len(self._measured))
         misses[observed.index] = point.residuals[: len(observed.t)] / observed.weight
         arrays = np.array([guess.modes]), misses[None] / self._measured, point.y[None], np.zeros(1)
-        return Pairing(float(self._scores(*arrays)[0]), guess.modes, point.y)
+        poor = self._objective.noise_known and (abs(arrays[1]) > _POOR * self._noise).any()
+        return Pairing(float(self._scores(*arrays)[0]), guess.modes, point.y, bool(poor))
 
 
 class _Powers:
