@@ -29,7 +29,7 @@ validation:
 nav:
   - index.md
   - getting-started.md
-  - Gallery: [gallery/drum.md, gallery/coating.md, gallery/oscilloscope.md, gallery/tank.md]
-  - Guides: [modelling.md, accuracy.md, methods.md, calibration.md, jax.md]
+  - Gallery: [gallery/drum.md, gallery/coating.md, gallery/tank.md, gallery/room.md, gallery/oscilloscope.md, gallery/quartz.md, gallery/duct.md]
+  - Guides: [geometry.md, modelling.md, acoustics.md, accuracy.md, methods.md, calibration.md, jax.md]
   - Look up: [case-file.md, input-files.md, api.md, reference.md]
   - Background: [computed.md, performance.md, paper.md, architecture.md, contributing.md]
