@@ -22,8 +22,8 @@ from .singularities import Singularity, polygon_drift, sensor_on_source, singula
 # A better run can fail where the run does not, as on a curved cell that folds. Then there is none.
 FAILURES = InputError, SimulationError, MemoryError, OutOfTime
 ROUND_OFF = 1e-12
-# The share of an error that a reference still has: at least, and at most.
-_SMOOTH_REST, _SLOW_REST = 0.1, 0.6
+# The share of an error that a reference still has: at least, at most by a prediction, and at most.
+_SMOOTH_REST, _PREDICTED_REST, _SLOW_REST = 0.1, 0.5, 0.6
 # The drift of the frequencies is about this, times a singularity's strength and (h / degree²)^(2λ).
 # So it is on the L-shaped membrane, within a factor 2.
 _SINGULAR_DRIFT = 0.1
@@ -251,7 +251,7 @@ class Ladder(Generic[Value]):
         if reference.rung is None or measured > self.quantity.saturated:
             return measured
         expected = [self.smooth_error(r) + self.singular_error(r) for r in (rung, reference.rung)]
-        rest = max(_SMOOTH_REST, expected[1] / max(expected[0], 1e-300))
+        rest = float(np.clip(expected[1] / max(expected[0], 1e-300), _SMOOTH_REST, _PREDICTED_REST))
         if measured > 3 * expected[0]:  # so something is not smooth, and converges slowly
             slow = (rung.degree / reference.rung.degree) ** 2.5
             # Most likely it is the singularities, which a graded reference has dealt with.

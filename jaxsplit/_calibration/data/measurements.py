@@ -153,6 +153,7 @@ class Measurements(SensorData):
             reference=self.positions[index],
         )
         spectrum._reference_kind = int(self._kinds[index])
+        spectrum._shared = found.shared
         spectrum._origin = self._taken(self.t[0], self.t[-1], ends)
         note = (
             f"Took ratios to {reference!r} at {len(found.frequency)} frequencies, from "

@@ -17,6 +17,8 @@ class Ratios(NamedTuple):
     frequency: np.ndarray
     values: np.ndarray  # (frequencies, sensors)
     noise: np.ndarray  # of each of the real and the imaginary part
+    # The reference's noise is in all ratios: those of two sensors correlate like gᵢ conj(gⱼ).
+    shared: np.ndarray
     segments: int
 
 
@@ -57,9 +59,11 @@ def ratios(
     excess = yy - balance * xx
     values = (excess + np.sqrt(excess**2 + 4 * balance * abs(xy) ** 2)) / (2 * xy.conj())
     coherence = np.clip(abs(xy) ** 2 / (xx * yy), 1e-6, 1 - 1e-14)
-    freedom = _INDEPENDENT * len(spectra) - 2
+    # One is spent on the ratio, and two more on a fit's weighting by a noise that is estimated.
+    freedom = _INDEPENDENT * len(spectra) - 3
     noise = abs(values) * np.sqrt((1 - coherence) / (2 * freedom * coherence))
-    return Ratios(lines / (length * step), values, noise, len(spectra))
+    shared = values / np.sqrt(balance + abs(values) ** 2)
+    return Ratios(lines / (length * step), values, noise, shared, len(spectra))
 
 
 def _balance(xx: np.ndarray, yy: np.ndarray, xy: np.ndarray) -> float:

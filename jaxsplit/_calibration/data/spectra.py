@@ -56,6 +56,7 @@ class Spectrum(SensorData):
                 f"reference must be a position like the sensors', not {shorten(reference)}."
             )
         alike = reference is not None and not np.ptp(self._kinds)
+        self._shared: np.ndarray | None = None  # of ratios from a recording, as in `Ratios`
         self._reference_kind = int(self._kinds[0]) if alike else 0
         if np.isnan(array).all() or self.frequency[0] < 0:
             raise InputError("A spectrum needs measured values, at frequencies of at least 0.")

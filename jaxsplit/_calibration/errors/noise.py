@@ -13,7 +13,8 @@ import scipy.fft
 import scipy.special
 from jaxtyping import Float
 
-from ..data.spectra import Resonances
+from ..data.records import Record
+from ..data.spectra import Resonances, Spectrum
 from ..fitting.objective import Objective
 
 # A band holds at least this many cosines, and spans at most this ratio of frequencies beyond that.
@@ -28,6 +29,12 @@ class Noise:
 
     def __init__(self, objective: Objective, residuals: np.ndarray, basis: np.ndarray) -> None:
         observed, count = objective.observations, len(objective.signal)
+        self._shared, start = list[_SharedNoise](), 0
+        for record in objective.model.records.values():
+            own = slice(start, start := start + (~np.isnan(record.values)).sum())
+            if isinstance(record.data, Spectrum) and record.data._shared is not None:
+                self._shared.append(_SharedNoise(own, record, record.data))
+                residuals = self._shared[-1].mixed(residuals[None], -0.5)[0]
         if not objective.noise_known and np.allclose((basis**2).sum(axis=0), 1):
             residuals, basis = _if_weighted(observed.channel, residuals, basis)
         self._freedom = max(0.0, count - np.sum(basis**2))
@@ -61,6 +68,8 @@ class Noise:
 
     def covariance(self, influence: Float[np.ndarray, "k observations"]) -> np.ndarray:
         """Of `influence @ noise`, widened by Student's t where few residuals tell its size."""
+        for shared in self._shared:
+            influence = shared.mixed(influence, 0.5)
         covariance = (influence * self._white) @ influence.T
         doubt = np.diag(covariance) ** 2 / max(self._freedom, 1e-3)
         for table in self._tables:
@@ -78,6 +87,29 @@ class Noise:
     def measurable(self) -> bool:
         """Whether there are more measurements than unknowns, or a stated noise."""
         return self._freedom > 0.5
+
+
+class _SharedNoise:
+    """Of ratios to one reference, whose correlation at each frequency is known."""
+
+    def __init__(self, own: slice, record: Record, data: Spectrum) -> None:
+        self._own, self._present = own, ~np.isnan(record.values)
+        count = len(data.frequency)
+        # Where the noise was widened for what the model misses, less of it is shared.
+        shared = data._shared * data.noise / record.noise[:count] * self._present[:count]  # type: ignore[operator]
+        correlation = shared[:, :, None] * shared[:, None].conj()
+        correlation[:, *np.diag_indices(shared.shape[1])] = 1
+        self._sizes, self._axes = np.linalg.eigh(correlation)
+
+    def mixed(self, rows: Float[np.ndarray, "k observations"], power: float) -> np.ndarray:
+        """Times this power of the correlation."""
+        table, rows = np.zeros((len(rows), *self._present.shape)), rows.copy()
+        table[:, self._present] = rows[:, self._own]
+        real, imag = np.split(table, 2, axis=1)
+        factors = self._axes * self._sizes.clip(1e-4)[:, None] ** power @ self._axes.conj().mT
+        mixed = np.einsum("fij,kfj->kfi", factors, real + 1j * imag)
+        rows[:, self._own] = np.hstack([mixed.real, mixed.imag])[:, self._present]
+        return rows
 
 
 def _if_weighted(
