@@ -95,6 +95,8 @@ class Search(Generic[Value]):
             limit = (
                 f"the time or the memory for a run that verifies it; seconds is {self._seconds:g}"
             )
+            if ladder.singularities:
+                limit = f"{self._what_is_slow()}, and with that {limit}"
             raise self._refusal(math.inf, limit) from None
         raise self._refusal(math.inf, self._what_is_slow())
 
