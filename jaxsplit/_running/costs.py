@@ -15,7 +15,7 @@ from .._jaxtools.engines import Engine
 from .._limits import device_memory
 from .._mesh.mesh import Mesh
 from .._methods.base import Method
-from .._space.blocks import factor_entries
+from .._space.blocks import factor_entries, is_for_blas
 from .._space.discretisation import Discretisation
 from .memory import Footprint
 
@@ -92,7 +92,7 @@ class Size(NamedTuple):
     def factorising(self, engine: Engine = "scipy") -> float:
         """One real matrix, with its ordering."""
         entries = self.factor_entries
-        if self.footprint.by_blas:
+        if is_for_blas(self.unknowns, self.dim, engine):
             return 7e-8 * entries + 4e-12 * entries**1.5 * (self.dim - 2)
         return 8e-8 * entries * (1 if engine == "scipy" else 1.5)
 
@@ -117,7 +117,7 @@ class Work(NamedTuple):
         size, rates, count = self.size, _RATES[engine], self.method.factorisations
         if size.bytes(count) > device_memory() and self.method.iterates:
             return math.inf
-        rate = _BY_BLAS if size.footprint.by_blas else rates.per_factor_entry
+        rate = _BY_BLAS if is_for_blas(size.unknowns, size.dim, engine) else rates.per_factor_entry
         solving = rate * size.factor_entries * count
         # Complex systems take twice the numbers, but are factorised on two cores.
         return (count + 1) / 2 * size.factorising(engine) + self._stepping(engine, solving)

@@ -22,15 +22,14 @@ class Footprint(NamedTuple):
     entries: float  # of all element matrices
     factor_entries: float
     largest_front: float  # in entries
-    by_blas: bool
+    unknowns: float
+    dim: int
 
     @classmethod
     def guessed(cls, entries: float, unknowns: float, dim: int) -> "Footprint":
         """For a compact body. A flat one's factors are smaller."""
         factors = factor_entries(unknowns, dim)
-        return cls(
-            entries, factors, factors * (0.22 if dim == 3 else 0.04), is_for_blas(unknowns, dim)
-        )
+        return cls(entries, factors, factors * (0.22 if dim == 3 else 0.04), unknowns, dim)
 
     def planned(self, fronts: object) -> "Footprint":
         if not isinstance(fronts, Fronts) or not fronts.levels:
@@ -41,7 +40,8 @@ class Footprint(NamedTuple):
     def bytes(self, factorisations: int, engine: Engine = "jax") -> float:
         """A complex factorisation, or one that is not symmetric, counts twice."""
         factors = self.factor_entries * factorisations
-        if self.by_blas and (engine == "scipy" or jax.default_backend() == "cpu"):
+        by_blas = is_for_blas(self.unknowns, self.dim, engine)
+        if by_blas and (engine == "scipy" or jax.default_backend() == "cpu"):
             factors += _FRONTS_ALIVE * self.largest_front * min(factorisations, 4)
         elif engine == "scipy":
             factors *= _SUPERLU

@@ -1,6 +1,7 @@
 """The steady response to harmonic point forces:  (s² M + s D + A) z = b  for s = 2πi f."""
 
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial
 from typing import Any, NamedTuple
 
@@ -13,7 +14,7 @@ from scipy.linalg.lapack import zgetrf, zgetrs
 
 from .._errors import InputError, SimulationError
 from .._jaxtools.arrays import one_or_nan
-from .._jaxtools.engines import for_users
+from .._jaxtools.engines import eagerly, for_users
 from .._jaxtools.sharded import per_device
 from .._jaxtools.tree import static
 from .._jaxtools.values import as_array, float_type, is_concrete
@@ -35,6 +36,8 @@ from .._types import Array, Numbers, Points
 
 # Frequencies are taken in groups of at most this many numbers, to bound the memory.
 _GROUP_NUMBERS = 2**23
+# So many of a projection's systems stay in a core's cache.
+_CACHED_SYSTEMS = 8
 
 
 def frequency_response(
@@ -133,13 +136,20 @@ class HarmonicEquations(NamedTuple):
             return self.solved(s), cache(
                 lambda: [mirrored._replace(force=row).solved(s) for row in self.sensors]
             )
-        systems, solved = np.tensordot(s[:, None] ** np.arange(3), self.matrices, 1), []
-        for system in systems:
-            factors = zgetrf(system.T, overwrite_a=True)[:2]
-            solved.append(
-                [zgetrs(*factors, self.force, 1)[0], *zgetrs(*factors, self.sensors.T)[0].T]
-            )
-        z, *adjoints = np.swapaxes(solved, 0, 1)
+        flat, right = self.matrices.reshape(3, -1) + 0j, np.vstack([self.force, self.sensors]) + 0j
+
+        def solved(s: np.ndarray) -> np.ndarray:
+            systems = (s[:, None] ** np.arange(3) @ flat).reshape(len(s), self.size, self.size)
+            x = np.empty((len(right), len(s), self.size), complex)
+            for index, system in enumerate(systems):
+                factors = zgetrf(system.T, overwrite_a=True)[:2]
+                x[0, index] = zgetrs(*factors, right[0], 1)[0]
+                x[1:, index] = zgetrs(*factors, right[1:].T)[0].T
+            return x
+
+        with eagerly(), ThreadPoolExecutor(2) as pool:
+            groups = np.array_split(s, -(-len(s) // _CACHED_SYSTEMS))
+            z, *adjoints = np.concatenate(list(pool.map(solved, groups)), axis=1)
         return z, lambda: adjoints
 
 

@@ -29,12 +29,14 @@ from .geometry import on_devices
 Block = Literal["interior", "surface", "layer", "coupled", "multiplier"]
 
 
-# By dimension: from so many unknowns, BLAS on the fronts beats both SuperLU and XLA.
-FEWEST_BY_BLAS = {1: math.inf, 2: 100_000, 3: 2000}
+# By dimension: from so many unknowns, BLAS on the fronts beats both SuperLU and XLA. On a plane it
+# beats SuperLU sooner, over some dozens of solves.
+FEWEST_BY_BLAS, _FEWEST_ON_A_PLANE = {1: math.inf, 2: 100_000, 3: 2000}, 30_000
 
 
-def is_for_blas(count: float, dim: int) -> bool:
-    return count >= FEWEST_BY_BLAS[dim]
+def is_for_blas(count: float, dim: int, engine: Engine = "jax") -> bool:
+    sooner = engine == "scipy" and dim == 2 and count >= _FEWEST_ON_A_PLANE
+    return sooner or count >= FEWEST_BY_BLAS[dim]
 
 
 def fronts_of(host: Discretisation, block: Block, engine: Engine = "jax") -> Fronts | Elimination:
@@ -44,7 +46,7 @@ def fronts_of(host: Discretisation, block: Block, engine: Engine = "jax") -> Fro
     if (key := ("fronts", block, engine)) not in host.cache:
         entries, size, together, cells = _system(host, block)
         solid = host.mesh.dim == 3 and block in ("interior", "coupled")
-        by_blas = block in ("interior", "coupled") and is_for_blas(*host.size)
+        by_blas = block in ("interior", "coupled") and is_for_blas(*host.size, engine)
         if engine == "jax":
             fronts = analyse(entries, size, together, cells, by_blas)
             host.cache[key] = on_devices(fronts, float, None, split=False)

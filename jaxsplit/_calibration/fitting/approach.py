@@ -12,7 +12,7 @@ from .objective import Objective, Point, Report, Window
 from .unknowns import DELAY
 
 # Shares of the frequency, over which spectra are blurred in turn.
-_BLURS, _BLURRED_ITERATIONS = (0.3, 0.1, 0.03, 0.01), 12
+_BLURS, _BLURRED_ITERATIONS, _SHARP_ITERATIONS = (0.3, 0.1, 0.03, 0.01), 5, 60
 _DELAYS = 101
 
 
@@ -45,7 +45,7 @@ def along_blurred_spectra(
             break
     alone = objective.few and len(spectra) == len(model.records)
     if alone and sharp.linearised(y, np.inf).misfit < np.inf:
-        y = descend(sharp, y, Window(np.inf, y, 0.0), 5 * _BLURRED_ITERATIONS, report)[0].y
+        y = descend(sharp, y, Window(np.inf, y, 0.0), _SHARP_ITERATIONS, report)[0].y
     return y
 
 
