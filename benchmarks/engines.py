@@ -35,13 +35,14 @@ def setting(dim, h, degree, method):
     return js.discretize(mesh, degree), h / degree**2 * (1 / 8 if method.order == 2 else 4)
 
 
-def measured(case, engine):
+def measured(case, engine, solver=None):
     """Seconds for a first run without its steps, and for one step."""
     (space, dt), method = setting(*case), case[3]
-    steps = int(np.clip(2e6 / len(space.points) / method.order, 20, 2000))
+    steps = int(np.clip(1e7 / len(space.points) / method.order, 50, 2000))
 
     def run(count):
-        return js.solve(space, problem(), count * dt, dt, method=method, engine=engine).u
+        options = {"method": method, "engine": engine, "linear_solver": solver}
+        return js.solve(space, problem(), count * dt, dt, **options).u
 
     first = timed(lambda: run(10))[0]
     if engine == "jax":
@@ -66,6 +67,8 @@ if __name__ == "__main__":
         if sys.argv[1:] and not any(word in name for word in sys.argv[1:]):
             continue
         clock = {engine: in_new_process(measured, case, engine) for engine in ("scipy", "jax")}
+        # A short run on this solid iterates, while a long one would factorise.
+        direct = in_new_process(measured, case, "scipy", js.Direct()) if case == CASES[-1] else None
         row, slower = [name], []
         for engine, (start, step) in clock.items():
             none, many = (Work(Size.of(space.mesh, case[2]), method, n) for n in (0, 1000))
@@ -75,6 +78,8 @@ if __name__ == "__main__":
             row += [f"{start:.2f} s", f"{1e3 * step:.3g} ms", f"{ratio:.2f}"]
         for steps in STEPS:
             seconds = {engine: start + steps * step for engine, (start, step) in clock.items()}
+            if direct:
+                seconds["scipy"] = min(seconds["scipy"], direct[0] + steps * direct[1])
             slower.append(seconds[chosen(space, dt, method, steps)] / min(seconds.values()))
         worst_choice = max(worst_choice, *slower)
         costs.append(row)

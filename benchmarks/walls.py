@@ -4,6 +4,7 @@ A room of 5 m by 4 m by 2.7 m, rigid and with four branches on every wall. The t
 is subtracted, so that the figures are per step.
 """
 
+import sys
 from functools import partial
 
 import jax
@@ -45,9 +46,10 @@ if __name__ == "__main__":
             runs["rigid", count] = partial(jax.jit(function), None, rigid)
             runs["walls", count] = partial(jax.jit(function), WALL, walled)
         runs["gradient"] = partial(jax.jit(jax.value_and_grad(function)), WALL, walled)
-        seconds = side_by_side(runs, 5)[0]
+        seconds = side_by_side(runs, 3)[0]
         bare, own = ((seconds[k, 8 + steps] - seconds[k, 8]) / steps for k in ("rigid", "walls"))
         gradient = seconds["gradient"] / seconds["walls", 8 + steps]
         name = f"{method}, degree {degree}, {len(walled.points):,} unknowns"
         rows.append([name, f"{1e3 * bare:.2f} ms", f"{own / bare:.2f}×", f"{gradient:.1f}×"])
+        print(*rows[-1], file=sys.stderr)
     print_table(["", "A rigid room's step", "With walls", "Gradient over a run"], rows)
