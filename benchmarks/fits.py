@@ -1,7 +1,7 @@
 """Fits in the frequency domain.  python benchmarks/fits.py [PART ...]
 
 speed     Commands in a new process with nothing cached, in waits, as `waiting.py` defines them.
-          The quartz and the duct are timed if their data are in examples/ or ../shared/measured.
+          The duct is timed if its recording is in examples/ or ../shared/measured.
 coverage  How often the 95% intervals hold the truth, over 100 synthetic recordings of each kind.
 """
 

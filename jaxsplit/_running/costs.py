@@ -111,6 +111,8 @@ class Work(NamedTuple):
             # Each level of a factorisation's tree has kernels of its own.
             levels = math.log2(max(self.size.unknowns / 100, 1))
             seconds += 0.085 * levels**1.8
+        elif self.size.dim == 3 and self.method.start_steps:
+            seconds *= 1.5  # a solid's surface has such a tree too
         return seconds * (1.25 if self.nonlinear else 1)
 
     def factorised(self, engine: Engine) -> float:
