@@ -118,8 +118,12 @@ def _weighted_norm(weights: PyTree, values: PyTree) -> jax.Array:
 
 def _rate(system: System, weights: Load, rest: Pair, t: jax.Array, varying: bool) -> jax.Array:
     """The size of the sources that vary in time, or of those that do not."""
-    load, forcing = system.load(t, rest, system.zeros()), system.forcing
-    uses_time = map(forcing.uses_time, ("bulk", "surface"))
+    forcing, sides = system.forcing, ("bulk", "surface")
+    uses_time = [forcing.uses_time(side) for side in sides]
+    others = forcing.points is not None or any(map(forcing.integrated, sides))
+    if varying and not (any(uses_time) or others):
+        return system.xp.zeros_like(t)
+    load = system.load(t, rest, system.zeros())
     rates = (
         _weighted_norm(weight, values)
         for weight, values, varies in zip(weights, load, (*uses_time, True, True), strict=True)

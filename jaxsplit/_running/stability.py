@@ -21,8 +21,8 @@ from .growth import grows, linearised
 from .planning import needs_surface_mass, require_method, work_of
 from .solver import factorising_pays, inverter_for
 
-# The limit moves by no more than an iterative solver's error.
-_TOLERANCE = 1e-3
+# For a multistep method, the limit moves by no more than an iterative solver's error.
+_ROUGH = 1e-3
 _BRACKET = 1.08
 # Just beyond the limit, growth can be too slow to see in any affordable number of steps.
 MARGIN = 0.88
@@ -62,10 +62,12 @@ class Stability:
         work = work_of(self._inputs, method, steps)._replace(nonlinear=False)
         engine = choose_engine("auto", host, False, ("growth", method), work)
         discrete = self._linearised(engine)
-        direct = factorising_pays(host, discrete, work, dt, _TOLERANCE)
+        # The others damp nothing, so that error would add up to a growth of its own.
+        tolerance = _ROUGH if method.start_steps else method.tolerance
+        direct = factorising_pays(host, discrete, work, dt, tolerance)
         if engine == "jax":  # a factorisation takes about as long again to compile
             direct &= work.iterated(engine) - work.factorised(engine) > work.compiling()
-        chosen = inverter_for(host, method, direct, _TOLERANCE, engine)
+        chosen = inverter_for(host, method, direct, tolerance, engine)
         return not grows(method, discrete.system, chosen, np.float64(dt), np.int32(steps))
 
     def limit(self) -> float:

@@ -83,7 +83,12 @@ def test_a_response_meets_its_tolerance_and_is_fitted_back(tmp_path):
     data = js.Spectrum.read(tmp_path / "out" / "response.csv", exact_drum.SENSORS)
     s = 2j * np.pi * data.frequency
     exact = s[:, None] ** 2 * exact_drum.response(s)
-    error = np.max(np.linalg.norm(data.values - exact, axis=0) / np.linalg.norm(exact, axis=0))
+    error = max(
+        np.max(np.linalg.norm(miss, axis=0) / np.linalg.norm(size, axis=0))
+        for miss, size in zip(
+            *(np.array_split(x, 8) for x in (data.values - exact, exact)), strict=True
+        )
+    )
     assert error / 3 < record(tmp_path / "out" / "response.json")["error"] < min(3 * error, 1e-3)
     values = drum.noisy(exact)[0].view(float)
     header = "f," + ",".join(f"{n} {part}" for n in drum.NAMES for part in ("re", "im"))

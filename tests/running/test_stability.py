@@ -9,6 +9,7 @@ from dense import DenseModel
 from support import REFERENCE, ROBUST, disk, model_problem, reference_problem, reference_space, slow
 
 import jaxsplit as js
+from jaxsplit._running import stability
 
 VARIANTS = {
     "paper": js.Splitting(),
@@ -59,6 +60,15 @@ def test_no_step_is_stable_on_a_light_surface_or_in_millimetres():
 @pytest.mark.parametrize("method", [js.CrankNicolson(), js.ImexCrankNicolson(), js.BDF2()])
 def test_coupled_methods_are_stable_at_every_step(method):
     assert js.stable_dt(disk(), model_problem(), method) == math.inf
+
+
+@pytest.mark.parametrize("engine", ["scipy", "jax"])
+def test_a_method_without_damping_holds_up_to_its_limit(engine, monkeypatch):
+    """For ü = −400 u taken explicitly, that is dt = 0.1."""
+    monkeypatch.setattr(stability, "choose_engine", lambda *_: engine)
+    sources = dict.fromkeys(["f_bulk", "f_surface"], lambda t, x, u, args: -400 * u)
+    trials = stability.Stability(disk(), model_problem(**sources), js.ImexCrankNicolson())
+    assert trials.holds_at(0.09, 3000) and not trials.holds_at(0.11)
 
 
 @pytest.mark.parametrize(

@@ -43,6 +43,10 @@ def of_misfit():
     )
 
 
+def test_a_misfit_can_be_made_while_tracing():
+    assert jax.eval_shape(lambda p: of_misfit()(p), np.ones(3)).shape == ()
+
+
 def of_shape():
     return lambda p: jnp.sum(traces(p[0], disk().deformed(lambda x: p[1:] * x)) ** 2)
 

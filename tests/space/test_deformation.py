@@ -25,6 +25,7 @@ def shaped_problem():
     )
 
 
+@pytest.mark.filterwarnings("ignore:The damping is too strong")
 @pytest.mark.parametrize("method", [slow(js.Gauss(2)), slow(js.Splitting())], ids=repr)
 def test_shape_derivatives_are_those_of_new_meshes(method):
     mesh, edges = js.Mesh.disk(0.5), {"absorbing": lambda x: x[0] < -0.6}

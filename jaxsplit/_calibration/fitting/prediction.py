@@ -16,7 +16,7 @@ from ..._errors import InputError, positive_number
 from ..._jaxtools.arrays import one_or_nan, store
 from ..._jaxtools.engines import Engine, on_engine
 from ..._jaxtools.loops import each
-from ..._jaxtools.values import namespace
+from ..._jaxtools.values import is_tracing, namespace
 from ..._linalg.options import LinearSolver
 from ..._methods.base import Method
 from ..._operators.binding import bind
@@ -115,7 +115,7 @@ class Predictor:
         self._projections = {i: Projection(each._probes) for i, each in spectra.items()}
         self._adapted: dict[int, Responses] = {}
         self._exact: dict[int, tuple[np.ndarray, ...]] = {}
-        self._only_compiled = bool(computing.devices or must_compile(space._base, False))
+        self._only_compiled = bool(computing.devices or must_compile(space._base, is_tracing()))
         # Planning is also what checks the problems.
         self._quick = self._plans("jax" if self._only_compiled else "scipy")
 
