@@ -23,7 +23,7 @@ from .singularities import Singularity, polygon_drift, sensor_on_source, singula
 FAILURES = InputError, SimulationError, MemoryError, OutOfTime
 ROUND_OFF = 1e-12
 # The share of an error that a reference still has: at least, at most by a prediction, and at most.
-_SMOOTH_REST, _PREDICTED_REST, _SLOW_REST = 0.1, 0.5, 0.6
+_SMOOTH_REST, _PREDICTED_REST, _SLOW_REST = 0.1, 0.5, 0.55
 # The drift of the frequencies is about this, times a singularity's strength and (h / degree²)^(2λ).
 # So it is on the L-shaped membrane, within a factor 2.
 _SINGULAR_DRIFT = 0.1
