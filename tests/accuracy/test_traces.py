@@ -15,7 +15,11 @@ from scipy.special import ellipj
 from support import DATA, ROBUST, ROOT, assert_close, bessel_mode, disk, model_problem, slow
 
 import jaxsplit as js
+from jaxsplit._accuracy.quantity import Budget
+from jaxsplit._accuracy.setup import Setup
 from jaxsplit._accuracy.singularities import polygon_drift
+from jaxsplit._accuracy.traces.observation import Observation
+from jaxsplit._accuracy.traces.quantity import TraceQuantity
 from jaxsplit._output.results import Results
 
 CASES = DATA / "cases"
@@ -239,3 +243,17 @@ def test_a_run_of_less_than_a_period_needs_no_fine_mesh():
     assert len(found.space.points) < 5000
     run = js.solve(found.space, problem, 1.0, found.dt, method=found.method, save=save)
     assert abs(run.sensors[:, 0] - np.cos(np.pi * 2**0.5 * run.t_steps)).max() < 0.01
+
+
+def test_a_step_that_two_runs_checked_serves_the_next_space(monkeypatch):
+    """ü = −u³ everywhere, whose period depends on the amplitude."""
+    sources = dict.fromkeys(["f_bulk", "f_surface"], lambda t, x, u, _: -(u**3))
+    problem, runs = js.Problem(u0=lambda x: 2.0, **sources), []
+    observation = Observation(disk(), problem, 20.0, SAVE, float)
+    quantity, of_run = TraceQuantity(observation), observation.of_run
+    for degree in (1, 2):  # the first only finds the frequencies
+        quantity.on(Setup(disk(degree=degree), (problem,)), 1e-3, Budget(60))
+    monkeypatch.setattr(observation, "of_run", lambda *run: runs.append(run) or of_run(*run))
+    trial = quantity.on(Setup(disk(degree=3), (problem,)), 1e-3, Budget(60))
+    exact = 2 * ellipj(2 * observation.t, 0.5)[1][:, None] * [1, 1]
+    assert len(runs) == 1 and observation.error(trial.traces, exact) < 1e-3

@@ -51,9 +51,7 @@ class Chooser:
     def plan(self, method: Method, dt: float, t_end: float | None = None) -> Plan:
         """A run that records what `observation` needs."""
         grid = TimeGrid.spanning(0.0, t_end or self._t_end, dt)
-        # The engine that was asked for is for the run itself, not for the trials before it.
-        options = self._options if t_end is None else self._options._replace(engine="auto")
-        arguments = grid, method, self.observation.save, options
+        arguments = grid, method, self.observation.save, self._options
         return make_plan(self._space, self._problem, *arguments, interpolated=True)
 
     def choose(self, dt: float | None, accuracy: float = 5e-3) -> tuple[Method, float, list[str]]:

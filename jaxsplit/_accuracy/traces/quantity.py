@@ -24,6 +24,10 @@ from .steps import predicted_step, shortened, wave_step
 from .unresolved import survey
 
 _ATTEMPTS = 9
+# A nonlinear source's harmonics are barely resolved, so its error falls no faster than this.
+_NONLINEAR_ORDER = 4
+# Traces that differ by less than this amplify errors alike.
+_SAME_MOTION = 0.05
 _WORTH_TELLING = 0.5  # seconds
 _log = logging.getLogger("jaxsplit")
 
@@ -62,6 +66,7 @@ class TraceQuantity(Quantity[Trial]):
         initial = 0.0 if observation.activity.starts_at_rest else observation.initial_omega
         self.content = Content.guessed(observation, max(observation.activity.omega, initial))
         self._steps: dict[tuple[Method, float], float] = {}
+        self._checked: dict[Method, tuple[Trial, float]] = {}  # with its measured error in time
 
     @property
     def omega(self) -> np.ndarray:
@@ -75,35 +80,46 @@ class TraceQuantity(Quantity[Trial]):
         """The waves that a run shows say whether its step was short enough.
 
         They say nothing of how a nonlinear source amplifies errors, so there two runs must agree.
+        Once two have, one run of the same motion on another space will do.
         """
         longest, earlier = math.inf, None
         for _ in range(_ATTEMPTS):
             method = self.cheapest(setup.size, accuracy)[1] if earlier is None else earlier.method
             assert method is not None
             dt = min(longest, predicted_step(self.observation, self.content, method, accuracy))
+            checked = self._checked_step(method, accuracy)
+            alone = earlier is None and checked > dt / 2  # else two runs are the cheaper
+            dt = min(dt, checked) if alone else dt
             try:
                 trial = self.run(setup, method, dt, budget)
             except SimulationError:
                 longest, earlier = dt / 3, None
                 continue
             self.learn(trial.traces)
+            vouched_for = alone and self.distance(self._checked[method][0], trial) < _SAME_MOTION
             if self.content.time_error(method, dt) > 2 * accuracy:
                 accuracy *= 0.8
-            elif not self._nonlinear or accuracy >= 0.05:
+            elif not self._nonlinear or accuracy >= 0.05 or vouched_for:
                 return trial
             elif earlier is None:
                 longest, earlier = 0.7 * trial.dt, trial
             elif (change := self.distance(earlier, trial)) > 2 * accuracy:
-                longest = max(
-                    0.3 * trial.dt, min(0.7 * trial.dt, shortened(earlier.dt, change, accuracy, 4))
-                )
-                earlier = trial
+                needed = shortened(earlier.dt, change, accuracy, _NONLINEAR_ORDER)
+                longest, earlier = max(0.3 * trial.dt, min(0.7 * trial.dt, needed)), trial
             else:
+                self._checked[method] = earlier, max(change, 1e-300)
                 return trial
         raise SimulationError(
             "Trial runs do not settle as their step is shortened. Check that the sources stay "
             "finite, and that the solution does not blow up before the end."
         )
+
+    def _checked_step(self, method: Method, accuracy: float) -> float:
+        """The step for this accuracy by two runs that agreed, or 0."""
+        if method not in self._checked:
+            return 0.0
+        trial, error = self._checked[method]
+        return min(trial.dt, shortened(trial.dt, error, accuracy, _NONLINEAR_ORDER))
 
     def run(
         self, setup: Setup, method: Method, dt: float, budget: Budget, options: Options = DEFAULTS

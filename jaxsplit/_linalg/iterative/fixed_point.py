@@ -23,6 +23,8 @@ _MOST_ITERATIONS = 400
 _MOST_GROWTH, _RETREAT = 4.0, 0.25
 # The history is cleared once the logarithm of the damping has moved this far.
 _MOST_DRIFT = 0.5
+# An iteration that shrinks its change by this factor gains little from a history.
+_FAST = 0.1
 
 _minus = partial(jax.tree.map, operator.sub)
 
@@ -40,7 +42,8 @@ def fixed_point(
     """
 
     if namespace(start) is np:
-        return _anderson(lambda x: _minus(x, function(x)), start, damping, floor)
+        x, found = _plainly(function, start, floor)
+        return x if found else _anderson(lambda x: _minus(x, function(x)), start, damping, floor)
 
     def solve(defect: Callable[[PyTree], PyTree], guess: PyTree) -> PyTree:
         return _anderson(defect, guess, damping, floor)
@@ -55,6 +58,23 @@ def fixed_point(
     weights = jax.lax.stop_gradient(damping(start))
     floor = jax.lax.stop_gradient(floor)
     return jax.lax.custom_root(lambda x: _minus(x, function(x)), start, solve, solve_tangent)
+
+
+def _tolerance(x: PyTree) -> float:
+    return max(1e-11, 100 * vectors.epsilon(x))
+
+
+def _plainly(function: Callable[[PyTree], PyTree], x: PyTree, floor: Number) -> tuple[PyTree, bool]:
+    """Iterates while that converges fast. In NumPy, a history costs as much as the function."""
+    last = np.inf
+    while True:
+        earlier, x = x, function(x)
+        change = vectors.largest(_minus(x, earlier))
+        if not change < _FAST * last:
+            return x, False
+        if change <= _tolerance(x) * vectors.largest(x) + floor:
+            return x, True
+        last = change
 
 
 class _Search(NamedTuple):
@@ -75,8 +95,7 @@ def _anderson(
     damping: Callable[[PyTree], PyTree],
     floor: Number,
 ) -> PyTree:
-    xp, eps = namespace(start), vectors.epsilon(start)
-    tolerance = max(1e-11, 100 * eps)
+    xp, tolerance = namespace(start), _tolerance(start)
     dtype = jax.tree.leaves(start)[0].dtype
 
     def iterate(state: _Search) -> _Search:
