@@ -58,10 +58,12 @@ def make_plan(
     interpolated: bool = False,
     whole: bool = False,
     start: PyTree = None,
+    onset: float = 0.0,
 ) -> Plan:
     """If `interpolated`, the samples also give the sensors between the steps.
 
     A plan for `run_whole`, from any `start`, is `whole`: each length of it is compiled anew.
+    Before the `onset`, a `Run` rests, and its steps cost nothing.
     """
     require_method(method)
     inputs = Inputs.of(space, problem, options.dtype)
@@ -73,7 +75,7 @@ def make_plan(
     host, steps = space._host, grid.last - grid.first
     recorder = Recorder.of(host, save, method, options.dtype, interpolated)
     traced = inputs.traced or not is_concrete((recorder, save.times, start))
-    work, wanted = work_of(inputs, method, steps), options.engine
+    work, wanted = work_of(inputs, method, max(1, steps - onset / grid.dt)), options.engine
     if wanted == "auto" and isinstance(options.linear_solver, Chebyshev):
         wanted = "jax"  # only that engine has the polynomial
     program = method, inputs.dtype, (steps, save.every) if whole else None

@@ -21,6 +21,8 @@ from jaxsplit._accuracy.singularities import polygon_drift
 from jaxsplit._accuracy.traces.observation import Observation
 from jaxsplit._accuracy.traces.quantity import TraceQuantity
 from jaxsplit._output.results import Results
+from jaxsplit._running.grid import TimeGrid
+from jaxsplit._running.planning import Options, make_plan
 
 CASES = DATA / "cases"
 TOLERANCE = "\n[accuracy]\ntolerance = 0.01\n"
@@ -257,3 +259,12 @@ def test_a_step_that_two_runs_checked_serves_the_next_space(monkeypatch):
     trial = quantity.on(Setup(disk(degree=3), (problem,)), 1e-3, Budget(60))
     exact = 2 * ellipj(2 * observation.t, 0.5)[1][:, None] * [1, 1]
     assert len(runs) == 1 and observation.error(trial.traces, exact) < 1e-3
+
+
+def test_the_rest_before_a_strike_is_no_reason_to_compile():
+    strike = js.PointSource([0.1, 0.0], js.GaussianPulse(0.1, delay=999.0))
+    problem, space = js.Problem(point_sources=[strike]), js.discretize(js.Mesh.disk(0.3))
+    observation = Observation(space, problem, 1000.0, SAVE, float)
+    grid = TimeGrid.spanning(0.0, 1000.0, 0.01)
+    assert observation.plan(space, problem, grid, js.Gauss(), Options()).engine == "scipy"
+    assert make_plan(space, problem, grid, js.Gauss()).engine == "jax"

@@ -9,7 +9,7 @@ from ..._methods.candidates import FALLBACKS
 from ..._problem.problem import Problem
 from ..._running.grid import TimeGrid, count_steps
 from ..._running.plan import Plan
-from ..._running.planning import Options, make_plan
+from ..._running.planning import Options
 from ..._running.saving import Save
 from ..._running.stability import MARGIN, Stability
 from ..._space.space import Space
@@ -51,8 +51,7 @@ class Chooser:
     def plan(self, method: Method, dt: float, t_end: float | None = None) -> Plan:
         """A run that records what `observation` needs."""
         grid = TimeGrid.spanning(0.0, t_end or self._t_end, dt)
-        arguments = grid, method, self.observation.save, self._options
-        return make_plan(self._space, self._problem, *arguments, interpolated=True)
+        return self.observation.plan(self._space, self._problem, grid, method, self._options)
 
     def choose(self, dt: float | None, accuracy: float = 5e-3) -> tuple[Method, float, list[str]]:
         """With the reasons. An open `dt` gets a relative error in time of about `accuracy`."""

@@ -15,7 +15,7 @@ from ..._problem.problem import Problem
 from ..._running.costs import Work
 from ..._running.grid import TimeGrid
 from ..._running.plan import Plan
-from ..._running.planning import Options, make_plan
+from ..._running.planning import Options
 from ..._running.saving import LAST_FIELDS, Save
 from ..._space.detail import Feature
 from ..._space.space import Space
@@ -60,15 +60,8 @@ def estimate_error(
     grid = TimeGrid.spanning(0.0, positive_number("t_end", t_end), dt)
     require_type("save", save, Save, "Save(sensors=[[0.0, 0.0]])")
     observation = Observation(space, problem, grid.t_end, save, float_type())
-    plan = make_plan(
-        space,
-        problem,
-        grid,
-        method,
-        observation.save,
-        Options(linear_solver, float_type(dtype)),
-        interpolated=True,
-    )
+    options = Options(linear_solver, float_type(dtype))
+    plan = observation.plan(space, problem, grid, method, options, energy=False)
     estimator = Estimator(observation, plan, seconds, exact_polygon)
     estimate = estimator.judge(
         observation.of_run(plan), survey(space, problem, observation.activity)

@@ -12,11 +12,14 @@ from jax.typing import DTypeLike
 from jaxtyping import Float
 
 from ..._linalg.vectors import dot
+from ..._methods.base import Method
 from ..._operators.binding import Inputs
 from ..._operators.materials import extremes
 from ..._operators.pair import Pair
 from ..._problem.problem import Problem
+from ..._running.grid import TimeGrid
 from ..._running.plan import Plan
+from ..._running.planning import Options, make_plan
 from ..._running.resampling import Stream, Stretch
 from ..._running.run import LONGEST_PART, Run
 from ..._running.saving import Sample, Save
@@ -68,6 +71,21 @@ class Observation:
         sides = (Pair(x.bulk, x.surface, system.zeros().walls) for x in fields)
         squares = (dot(x, system.apply(z=x)) / (dot(x, system.apply(a=x)) or 1) for x in sides)
         return math.sqrt(max(0, *map(float, squares)))
+
+    def plan(
+        self,
+        space: Space,
+        problem: Problem,
+        grid: TimeGrid,
+        method: Method,
+        options: Options,
+        energy: bool = True,
+    ) -> Plan:
+        """A run on any space that records what is observed, and the `energy` if `save` has it."""
+        save = dataclasses.replace(self.save, energy=energy and self.save.energy)
+        return make_plan(
+            space, problem, grid, method, save, options, interpolated=True, onset=self.onset
+        )
 
     def among(self, stretch: Stretch) -> Traces:
         """The rows that a stretch of a run gives."""

@@ -1,6 +1,5 @@
 """Traces on any space, with next to no error in time."""
 
-import dataclasses
 import logging
 import math
 import threading
@@ -14,7 +13,7 @@ from ..._methods.base import Method
 from ..._methods.candidates import accurate_methods
 from ..._running.costs import Size, Work
 from ..._running.grid import TimeGrid
-from ..._running.planning import DEFAULTS, Options, make_plan
+from ..._running.planning import DEFAULTS, Options
 from ..dispersion import Distortion
 from ..quantity import Budget, Quantity, Unresolved
 from ..setup import Setup
@@ -128,8 +127,7 @@ class TraceQuantity(Quantity[Trial]):
         budget.spend(seconds := self._seconds(setup.size, method, grid.dt))
         if seconds > _WORTH_TELLING and method.iterates and (lack := lack_of_memory(setup.size)):
             _log.info(f"{lack} A run that verifies the error takes about {seconds:.0f} s.")
-        save = dataclasses.replace(observation.save, energy=False)
-        plan = make_plan(setup.space, setup.problem, grid, method, save, options, interpolated=True)
+        plan = observation.plan(setup.space, setup.problem, grid, method, options, energy=False)
         return Trial(observation.of_run(plan, self.stop), method, grid.dt)
 
     def distance(self, value: Trial, reference: Trial) -> float:
