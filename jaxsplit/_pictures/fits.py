@@ -106,9 +106,9 @@ def _draw_curve(axes: Any, below: Any, curve: _Curve) -> None:
     if curve.axis == "frequency" and curve.modes is None:
         measured, simulated = np.abs(measured), np.abs(simulated)
         axes.set_yscale("log" if simulated.any() else "linear")
-        axes.yaxis.set_major_locator(
-            LogLocator(subs=(1, 3) if np.ptp(np.log10(simulated + 1e-300)) < 2 else (1,))
-        )
+        decades = np.ptp(np.log10(simulated + 1e-300))
+        marks = (1, 2, 5) if decades < 2 else (1,)
+        axes.yaxis.set_major_locator(LogLocator(subs=marks) if decades > 1 else MaxNLocator(4))
         axes.minorticks_off()
         axes.yaxis.set_major_formatter("{x:g}")
     axes.plot(x, measured, ".", color="0.55", markersize=size, label="data")
