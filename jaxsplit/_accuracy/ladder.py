@@ -258,6 +258,12 @@ class Ladder(Generic[Value]):
             rest = max(rest, slow / 2 if reference.rung.gradings > rung.gradings else slow)
         return measured / (1 - min(rest, _SLOW_REST))
 
+    def at_worst(self, value: Value, rung: Rung, reference: Reference[Value]) -> float:
+        """The error if a weak singularity has gone unnoticed, so that it falls like degree⁻⁴."""
+        rest = 0.0 if reference.rung is None else (rung.degree / reference.rung.degree) ** 4
+        measured = self.quantity.distance(value, reference.value)
+        return measured / (1 - min(rest, _SLOW_REST)) + self.polygon_error
+
     def judged(
         self,
         value: Value,

@@ -27,6 +27,8 @@ _CURVE = np.radians(31)
 _FLAT = 1e-4
 # Beyond this λ, the degree does better than grading at any tolerance.
 _SMOOTH = 1.7
+# The strength of r^λ log r between two sides that yield. Beside a stiff one it is 1.
+_MILD = 0.1
 # A coefficient jumps where it changes by more than this share over no distance.
 _JUMP = 0.02
 
@@ -135,15 +137,24 @@ def _corners(inputs: Inputs, exact: bool) -> Iterator[_Ridges]:
         kinds[kinetic, column] = (
             values.reshape(len(kinetic), -1).mean(axis=1) if values.ndim else values
         )
-    held = (kinds[:, 1 + NAMES.index("beta")] > 0) | np.isin(
-        np.arange(len(kinds)), host.boundary.clamped
-    )
+    stiffness, numbers = kinds[:, 1 + NAMES.index("beta")], np.arange(len(kinds))
+    clamped = np.isin(numbers, host.boundary.clamped)
+    held = (stiffness > 0) | clamped
     a, b = a // mesh.dim, b // mesh.dim
     exponents = np.pi / angle / np.where(held[a] != held[b], 2, 1)
-    # A whole λ is a polynomial, unless the two sides differ and bring a logarithm.
-    strengths = np.sin(np.pi * exponents) ** 2
-    differ = ~np.isclose(kinds[a], kinds[b], rtol=0.3, atol=0).all(axis=1) & (held[a] == held[b])
-    strengths = np.where(differ & ~held[a], np.maximum(strengths, 0.1), strengths)
+
+    # A whole λ is a polynomial, unless the two sides ask for different slopes: that brings a
+    # logarithm. The loose end of a stiff surface has none, and so agrees only with a free side.
+    def differ(values: np.ndarray) -> np.ndarray:
+        return ~np.isclose(values[a], values[b], rtol=0.3, atol=0).all(axis=1)
+
+    agreeable = clamped | np.isin(numbers, host.boundary.free)
+    clash = np.select(
+        [held[a] & held[b], held[a] | held[b]],
+        [differ(stiffness[:, None]), ~(agreeable[a] | agreeable[b])],
+        _MILD * differ(kinds),
+    )
+    strengths = np.maximum(np.sin(np.pi * exponents) ** 2, clash)
     for name, own in (
         ("a re-entrant corner", concave & (turn > 0)),
         ("a corner", ~concave & (turn > 0)),

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection, Iterator
+from contextlib import suppress
 from itertools import product
 from typing import Generic, NamedTuple
 
@@ -11,7 +12,7 @@ from .._errors import InputError, positive_number
 from .._limits import device_memory, format_bytes
 from .._space.space import HIGHEST_DEGREE
 from .estimate import ErrorEstimate
-from .ladder import Ladder, Reference
+from .ladder import FAILURES, Ladder, Reference
 from .quantity import OutOfTime, Unresolved, Value
 from .setup import Rung, Setup
 
@@ -25,6 +26,8 @@ _REMESHINGS = -3, -2, -1.5, -1, -0.5, 0.5, 1.5, 2.5
 # Predictions can be far too gloomy, as for a run of less than a period. So a rung that takes over
 # so many seconds comes after a cheap one of high degree, unless that seems hopeless.
 _WORTH_A_PROBE, _PROBE_SHARE, _LONGEST_PROBE, _HOPELESS = 8.0, 0.05, 3.0, 0.5
+# A reference that may itself be off by more than this share of an error only bounds it.
+_TELLING = 1 / 3
 # What may be refined.
 SPACE = ("degree", "mesh")
 LONGEST = 3600.0
@@ -124,7 +127,12 @@ class Search(Generic[Value]):
         error = ladder.judged(value, rung, reference)
         if math.isnan(error.total):
             raise InputError(f"No tolerance can be verified: {error.basis}. Check the sources.")
-        if error.total + reference.doubt <= _MESH_SHARE * self.tolerance:
+        fits = error.total + reference.doubt <= _MESH_SHARE * self.tolerance
+        if fits and reference.doubt > _TELLING * error.total:
+            with suppress(*FAILURES):  # it is met, but by how much?
+                reference = ladder.reference(rung, _TELLING**2 * error.total)
+                error = ladder.judged(value, rung, reference)
+        if fits and ladder.at_worst(value, rung, reference) <= self.tolerance:
             return Met(rung, setup, value, reference, error)
         total = error.total + reference.doubt - ladder.polygon_error
         self._failures[rung] = self._smooth[rung] = total

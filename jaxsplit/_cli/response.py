@@ -31,6 +31,8 @@ def response(path: Path, out: Path | None, overwrite: bool) -> None:
     folder.require_free(overwrite)
     if not case.sensors:
         raise case.document.error("output.sensors", "give the places where the response is wanted.")
+    if not case.tables.point_sources:
+        raise case.document.error("point_sources", "a response needs a force. Give its position.")
     f, kinds = _frequencies(case), np.array(list(case.sensor_kinds.values()))
 
     for note in case.notes:
