@@ -92,3 +92,26 @@ def test_the_command_states_the_error_of_traces(tmp_path, name):
     pairs = [(x, np.interp(t, times, y)) for x, y in zip(ours, true, strict=True)]
     error = max(np.linalg.norm(x - y) / np.linalg.norm(y) for x, y in pairs)
     assert is_stated(record(tmp_path / "summary.json")["error"]["total"], error)
+
+
+@pytest.mark.parametrize("other", ["absorbing", "dirichlet"])
+def test_the_end_of_a_stiff_surface_is_graded(other):
+    """Against an open side at a right angle, or a clamp in line with it, u is like r log r."""
+    mesh, x = js.Mesh.rectangle(1.0, 1.0, 0.4), 1.0 if other == "absorbing" else 0.5
+    parts = {
+        "stiff": lambda p: (p[1] < 1e-9) & (p[0] < x),
+        "other": lambda p: (p[0] > x - 1e-9) & ((p[1] < 1e-9) | (x == 1)),
+    }
+    mesh = mesh.with_parts(boundaries=parts)
+    edges = {other: ["other"], "neumann": lambda p: ~(parts["stiff"](p) | parts["other"](p))}
+    source = js.PointSource([0.47, 0.66], js.Ricker(1.0))
+    asked = (
+        js.Problem(surface=js.Coefficients(rho=0.1), point_sources=[source]),
+        [0.7],
+        [[0.8, 0.2]],
+    )
+    found = js.accurate_response(js.discretize(mesh, **edges), *asked, 1e-6)
+    fine = js.discretize(mesh.refined(1).refined(10, near=[x, 0.0]), 7, **edges)
+    true = abs(found.value / js.frequency_response(fine, *asked) - 1).max()
+    assert true < 1e-6 and is_stated(found.error.total, true)
+    assert "graded" in found.error.basis
