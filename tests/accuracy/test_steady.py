@@ -8,6 +8,8 @@ from scipy.special import jn_zeros
 from support import SHARED, needs_shared, slow
 
 import jaxsplit as js
+from jaxsplit._accuracy.singularities import singularities
+from jaxsplit._operators.binding import Inputs
 
 F = np.linspace(0.005, 2, 240)
 
@@ -115,3 +117,32 @@ def test_the_end_of_a_stiff_surface_is_graded(other):
     true = abs(found.value / js.frequency_response(fine, *asked) - 1).max()
     assert true < 1e-6 and is_stated(found.error.total, true)
     assert "graded" in found.error.basis
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_a_corner_has_the_angle_that_the_material_sees(dim):
+    """A sheared L-shape with the tensor that undoes the shear is the L-shape."""
+    mesh = exact.l_shape() if dim == 2 else exact.l_shape().extruded(1.0)
+    shear = np.array([[1.0, 0.9, 0.3], [0.0, 0.7, -0.2], [0.0, 0.4, 1.0]])[:dim, :dim]
+    space = js.discretize(js.Mesh(mesh.points @ shear.T, mesh.cells), dirichlet=exact.everywhere)
+    problem = js.Problem(bulk=js.Coefficients(beta=shear @ shear.T))
+    (corner,) = singularities(Inputs.of(space, problem, float), None, exact=True)
+    assert corner.exponent == pytest.approx(2 / 3)
+    if dim == 2:
+        found = js.accurate_modes(space, problem, 1, 1e-6).value.omega[0]
+        assert found == pytest.approx(exact.L_SHAPE_SQUARE**0.5, rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    "bulk",
+    [
+        {"delta": {"patch": 1.0, "default": 0.0}},
+        {"beta": {"patch": np.diag([2.0, 1.0]), "default": np.diag([1.0, 2.0])}},
+    ],
+)
+def test_damping_or_a_turned_grain_makes_a_junction(bulk):
+    mesh = js.Mesh.rectangle(1.0, 1.0, 0.4)
+    mesh = mesh.with_parts(regions={"patch": lambda x: (x[0] < 0.5) & (x[1] < 0.5)})
+    inputs = Inputs.of(js.discretize(mesh), js.Problem(bulk=js.Coefficients(**bulk)), float)
+    (found,) = singularities(inputs, None, exact=True)
+    assert found.name == "a junction of materials near (0.5, 0.5)"

@@ -69,7 +69,7 @@ def _plainly(function: Callable[[PyTree], PyTree], x: PyTree, floor: Number) -> 
     last = np.inf
     while True:
         earlier, x = x, function(x)
-        change = vectors.largest(_minus(x, earlier))
+        change = float(vectors.largest(_minus(x, earlier)))
         if not change < _FAST * last:
             return x, False
         if change <= _tolerance(x) * vectors.largest(x) + floor:
