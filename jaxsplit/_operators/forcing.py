@@ -92,6 +92,8 @@ class Motion(Tree):
         """With its derivative of that order in time."""
 
         def impose(vector: jax.Array, indices: jax.Array, points: jax.Array) -> jax.Array:
+            if not len(indices):
+                return vector
             return set_at(vector, indices, self.function.at_nodes(t, points, by=(0,) * order))
 
         moved = jax.tree.map(impose, Pair(z.bulk, z.surface), self.indices, self.points)

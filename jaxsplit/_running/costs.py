@@ -29,9 +29,13 @@ class _Rates(NamedTuple):
     per_product: float  # likewise, for each product of an iteration
     per_entry: float  # of an element matrix, in a product
     per_factor_entry: float  # in a solve with a real factorisation
+    per_call: float  # of one of the user's functions
 
 
-_RATES = {"jax": _Rates(5e-6, 5e-7, 3e-10, 5e-10), "scipy": _Rates(1.5e-4, 3e-5, 6e-10, 1.2e-9)}
+_RATES = {
+    "jax": _Rates(5e-6, 5e-7, 3e-10, 5e-10, 0),
+    "scipy": _Rates(1.5e-4, 3e-5, 6e-10, 1.2e-9, 6e-5),
+}
 # Per entry of large factors, on either engine: the memory's speed sets it.
 _BY_BLAS = 5e-10
 # The solves of a step that iterates a nonlinear source.
@@ -104,6 +108,7 @@ class Work(NamedTuple):
     method: Method
     steps: float
     nonlinear: bool = False
+    calls: int = 0  # of functions of time, in each step
 
     def compiling(self) -> float:
         seconds = 2.1 if self.method.start_steps else 1.3
@@ -147,7 +152,7 @@ class Work(NamedTuple):
         rates, method = _RATES[engine], self.method
         products = 2 * len(method.source_times[0]) * rates.per_entry * self.size.product_entries
         implicit = self.nonlinear and method.always_stable(nonlinear=True)
-        overhead = rates.per_step * (2 if self.nonlinear else 1)
+        overhead = rates.per_step * (2 if self.nonlinear else 1) + rates.per_call * self.calls
         return self.steps * (overhead + products + solving) * (_ITERATIONS if implicit else 1)
 
 

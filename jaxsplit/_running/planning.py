@@ -33,8 +33,12 @@ def needs_surface_mass(inputs: Inputs, method: Method) -> bool:
 
 
 def work_of(inputs: Inputs, method: Method, steps: float) -> Work:
-    host = inputs.space._base
-    return Work(Size.of(host.mesh, host.degree), method, steps, inputs.forcing.nonlinear)
+    host, forcing = inputs.space._base, inputs.forcing
+    signals = len(forcing.points.signals) if forcing.points else 0
+    sources = signals + sum(map(forcing.uses_time, ("bulk", "surface")))
+    # The monitor asks each again, and a motion for both ends of the step.
+    calls = 2 * sources + 3 * len(forcing.motions)
+    return Work(Size.of(host.mesh, host.degree), method, steps, forcing.nonlinear, calls)
 
 
 class Options(NamedTuple):

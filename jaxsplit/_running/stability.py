@@ -59,7 +59,7 @@ class Stability:
             return False
         host, method = self._host, self._method
         steps = max(_SHORT_TRIAL, min(steps, self._long_trial))
-        work = work_of(self._inputs, method, steps)._replace(nonlinear=False)
+        work = work_of(self._inputs, method, steps)._replace(nonlinear=False, calls=0)
         engine = choose_engine("auto", host, False, ("growth", method), work)
         discrete = self._linearised(engine)
         # The others damp nothing, so that error would add up to a growth of its own.
