@@ -66,20 +66,20 @@ if __name__ == "__main__":
         name = f"{case[0]}D, degree {case[2]}, {len(space.points):,} unknowns, {method.name}"
         if sys.argv[1:] and not any(word in name for word in sys.argv[1:]):
             continue
-        clock = {engine: in_new_process(measured, case, engine) for engine in ("scipy", "jax")}
-        # A short run on this solid iterates, while a long one would factorise.
-        direct = in_new_process(measured, case, "scipy", js.Direct()) if case == CASES[-1] else None
+        clock = {engine: [in_new_process(measured, case, engine)] for engine in ("scipy", "jax")}
+        if method.iterates and len(space.points) > 20_000 and (case[0], case[2]) != (3, 1):
+            # The short runs that are timed may iterate, where a long one factorises.
+            clock["scipy"].append(in_new_process(measured, case, "scipy", js.Direct()))
         row, slower = [name], []
-        for engine, (start, step) in clock.items():
+        for engine, ways in clock.items():
+            start, step = min(ways, key=lambda way: way[0] + 1000 * way[1])
             none, many = (Work(Size.of(space.mesh, case[2]), method, n) for n in (0, 1000))
             extra = none.compiling() * (engine == "jax")
             ratio = (extra + many.seconds(engine)) / (start + 1000 * step)
             worst_model = max(worst_model, ratio, 1 / ratio)
             row += [f"{start:.2f} s", f"{1e3 * step:.3g} ms", f"{ratio:.2f}"]
         for steps in STEPS:
-            seconds = {engine: start + steps * step for engine, (start, step) in clock.items()}
-            if direct:
-                seconds["scipy"] = min(seconds["scipy"], direct[0] + steps * direct[1])
+            seconds = {e: min(start + steps * step for start, step in clock[e]) for e in clock}
             slower.append(seconds[chosen(space, dt, method, steps)] / min(seconds.values()))
         worst_choice = max(worst_choice, *slower)
         costs.append(row)

@@ -97,7 +97,8 @@ class Size(NamedTuple):
         """One real matrix, with its ordering."""
         entries = self.factor_entries
         if is_for_blas(self.unknowns, self.dim, engine):
-            return 7e-8 * entries + 4e-12 * entries**1.5 * (self.dim - 2)
+            # A plane's many small fronts cost more than their arithmetic.
+            return 2.5e-7 * entries if self.dim == 2 else 7e-8 * entries + 4e-12 * entries**1.5
         return 8e-8 * entries * (1 if engine == "scipy" else 1.5)
 
 

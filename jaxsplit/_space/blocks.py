@@ -30,7 +30,7 @@ Block = Literal["interior", "surface", "layer", "coupled", "multiplier"]
 
 
 # By dimension: from so many unknowns, BLAS on the fronts beats both SuperLU and XLA. On a plane it
-# beats SuperLU sooner, over some dozens of solves.
+# beats SuperLU sooner, from about a hundred solves.
 FEWEST_BY_BLAS, _FEWEST_ON_A_PLANE = {1: math.inf, 2: 100_000, 3: 2000}, 30_000
 
 
