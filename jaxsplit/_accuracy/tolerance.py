@@ -1,7 +1,7 @@
 """The search for the cheapest rung of a ladder that meets a tolerance."""
 
 import math
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import suppress
 from itertools import product
 from typing import Generic, NamedTuple
@@ -154,33 +154,17 @@ class Search(Generic[Value]):
             )
             raise refusal(tolerance, 1.5 * polygon, limit)
         errors = {rung: self._forecast(rung) + polygon for rung in self._candidates()}
-
-        def seconds(rung: Rung, accuracy: float) -> float:
-            return self.quantity.final_seconds(ladder.size(rung), REFERENCE_SHARE * accuracy)
-
         # After a failure, aim lower, so that the next try is the last.
         aim = _MESH_SHARE * tolerance * (0.6 if self._failures else 1.0)
-        own = {r: seconds(r, tolerance) for r, e in errors.items() if e <= max(aim, 1.1 * polygon)}
-        # The user waits for the run that verifies it too, which at a low degree is far the longer.
-        waits = {
-            r: own[r] + self.quantity.seconds(ladder.size(_raised(r)), self._accuracy / 2)
-            for r in own
-            if own[r] <= self._seconds
-        }
-        rung = min(waits or own, key=lambda r: (waits.get(r, 0), own[r]), default=ladder.own)
-        cheapest = own.get(rung, math.inf)
-        if cheapest > _WORTH_A_PROBE and not self._failures:
-            allowed = min(_PROBE_SHARE * cheapest, _LONGEST_PROBE, self._seconds)
-            cheap = (rung for rung in errors if seconds(rung, tolerance) < allowed)
-            probe = min(cheap, key=lambda rung: (-rung.degree, errors[rung]), default=None)
-            if probe is not None and errors[probe] < _HOPELESS:
-                return probe
+        rung, cheapest = self._soonest(r for r, e in errors.items() if e <= max(aim, 1.1 * polygon))
+        if (probe := self._probe(errors, cheapest)) is not None:
+            return probe
         if cheapest <= self._seconds:
             return rung
         affordable = (
             errors[rung]
             for rung in sorted(errors, key=errors.__getitem__)
-            if seconds(rung, errors[rung]) <= self._seconds
+            if self._final_seconds(rung, errors[rung]) <= self._seconds
         )
         limit = f"the memory, {format_bytes(device_memory())}"
         if cheapest < math.inf:
@@ -192,6 +176,33 @@ class Search(Generic[Value]):
         if ladder.singularities or self._is_slow():
             limit = f"{self._what_is_slow()}, and with that {limit}"
         raise self._refusal(next(affordable, math.inf), limit)
+
+    def _final_seconds(self, rung: Rung, error: float) -> float:
+        return self.quantity.final_seconds(self.ladder.size(rung), REFERENCE_SHARE * error)
+
+    def _soonest(self, rungs: Iterable[Rung]) -> tuple[Rung, float]:
+        """With the seconds of its own run; infinite if there is no rung."""
+        own = {rung: self._final_seconds(rung, self.tolerance) for rung in rungs}
+
+        def wait(rung: Rung) -> float:
+            """With the run that verifies it, which at a low degree is far the longer."""
+            raised = self.ladder.size(rung._replace(degree=rung.degree + 1))
+            return own[rung] + self.quantity.seconds(raised, self._accuracy / 2)
+
+        if in_time := [rung for rung in own if own[rung] <= self._seconds]:
+            best = min(in_time, key=lambda rung: (wait(rung), own[rung]))
+        else:
+            best = min(own, key=own.__getitem__, default=self.ladder.own)
+        return best, own.get(best, math.inf)
+
+    def _probe(self, errors: dict[Rung, float], seconds: float) -> Rung | None:
+        """A cheap rung to try before one that takes so many `seconds`, if that is worth it."""
+        if seconds <= _WORTH_A_PROBE or self._failures:
+            return None
+        allowed = min(_PROBE_SHARE * seconds, _LONGEST_PROBE, self._seconds)
+        cheap = (rung for rung in errors if self._final_seconds(rung, self.tolerance) < allowed)
+        probe = min(cheap, key=lambda rung: (-rung.degree, errors[rung]), default=None)
+        return probe if probe is not None and errors[probe] < _HOPELESS else None
 
     def _candidates(self) -> Iterator[Rung]:
         ladder, meshing = self.ladder, "mesh" in self._free
@@ -253,10 +264,6 @@ class Search(Generic[Value]):
     def _refusal(self, reachable: float, limit: str) -> InputError:
         reachable = min([reachable, *self._failures.values()]) / _MESH_SHARE
         return refusal(self.tolerance, 1.1 * reachable, limit)
-
-
-def _raised(rung: Rung) -> Rung:
-    return rung._replace(degree=rung.degree + 1)
 
 
 def _resolution(rung: Rung) -> float:
