@@ -17,6 +17,7 @@ from .._output.series import Series
 from .._pictures.bode import bode
 from .._pictures.style import save
 from .._running.progress import status_line
+from .._simulation.response import checked_for_response
 from .terminal import say
 
 # By default the frequencies reach this many wavelengths across the body.
@@ -31,15 +32,16 @@ def response(path: Path, out: Path | None, overwrite: bool) -> None:
     folder.require_free(overwrite)
     if not case.sensors:
         raise case.document.error("output.sensors", "give the places where the response is wanted.")
-    if not case.tables.point_sources:
-        raise case.document.error("point_sources", "a response needs a force. Give its position.")
+    positions = list(case.sensors.values())
+    with case.document.at(""):  # later, these faults would be blamed on a tolerance
+        checked_for_response(case.space, case.steady_problem, positions)
     f, kinds = _frequencies(case), np.array(list(case.sensor_kinds.values()))
 
     for note in case.notes:
         say(note, error=True)
     with status_line(None) as show:
         show("Solving for each frequency")
-        result = steady(case, Response(f, list(case.sensors.values()), kinds))
+        result = steady(case, Response(f, positions, kinds))
     space, values, error = result.space, np.asarray(result.value), result.error.total
     folder.clear()
     with replacing(folder.path / "response.csv") as temporary:
